@@ -6,8 +6,8 @@ from scenes import conversation
 from timing import require, timed
 
 import fovbsm_jax as fb
-from fovbsm_jax.methods.crnn import PRESETS
 from fovbsm_jax.methods.model import Architecture
+from fovbsm_jax.methods.net.crnn import PRESETS
 from fovbsm_jax.training.batches import Batch
 from fovbsm_jax.training.recipe import load_training_recipe
 from fovbsm_jax.training.step import Trainer

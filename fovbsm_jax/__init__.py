@@ -21,9 +21,9 @@ _PUBLIC = {
     "filters.solve": "solve",
     "io.arrays": "load_array measured_array save_array_sofa",
     "io.hrtf": "load_hrtf",
-    "io.models": "load_model",
-    "methods.search": "prepare_searcher",
-    "methods.summary": "locate_sources",
+    "methods.model_files": "load_model",
+    "methods.focus.search": "prepare_searcher",
+    "methods.focus.summary": "locate_sources",
     "metrics.cues": "cue_errors icld_db ild_db ipd_deg itd_s",
     "metrics.nmse": "nmse_db",
     "rendering.head": "HeadTrack",
@@ -34,7 +34,7 @@ _PUBLIC = {
     "simulation.dataset": "Dataset",
     "simulation.rooms": "Room",
     "simulation.scenes": "Scene Simulator Talker",
-    "training.losses": "total_loss view_losses",
+    "methods.net.losses": "total_loss view_losses",
 }
 _MODULES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 __all__ = sorted(_MODULES)

@@ -56,9 +56,9 @@ class RenderingOptions:
         from fovbsm_jax.filters.masks import FieldOfView
         from fovbsm_jax.io.arrays import load_array
         from fovbsm_jax.io.compiled import keep_compiled_code
-        from fovbsm_jax.io.head_track import load_head_track
         from fovbsm_jax.io.hrtf import load_hrtf
-        from fovbsm_jax.io.models import load_model
+        from fovbsm_jax.io.tables.head_track import load_head_track
+        from fovbsm_jax.methods.model_files import load_model
         from fovbsm_jax.rendering.files import FileRenderer
         from fovbsm_jax.rendering.head import HeadTrack
 

@@ -11,10 +11,10 @@ from fovbsm_jax.evaluation.baselines import Oracle, SrpPhat
 from fovbsm_jax.evaluation.paper import MEAN_APERTURE_DEG
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import Rig
-from fovbsm_jax.io.models import fits_array, load_model
 from fovbsm_jax.io.text import suggestion
 from fovbsm_jax.methods.engine import Method
 from fovbsm_jax.methods.model import Model
+from fovbsm_jax.methods.model_files import fits_array, load_model
 from fovbsm_jax.rendering.live import StreamRenderer
 from fovbsm_jax.rendering.offline import Renderer, Rendering
 from fovbsm_jax.rendering.reports import Segment

@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 from fovbsm_jax.acoustics.arrays import BUILT_IN, MeasuredArray, MicrophoneArray
 from fovbsm_jax.acoustics.fitting import Measurements, fit_array
 from fovbsm_jax.errors import InputError, InputWarning
-from fovbsm_jax.io.array_table import read_array_table
 from fovbsm_jax.io.cache import Fit, cached_fit
 from fovbsm_jax.io.limits import check_response_size
 from fovbsm_jax.io.measurements import usable_measurements
 from fovbsm_jax.io.paths import StrPath, readable_file
-from fovbsm_jax.io.sofa import read_measurements, response_shape
-from fovbsm_jax.io.sofa_file import open_sofa
-from fovbsm_jax.io.sofa_geometry import from_angles
-from fovbsm_jax.io.sofa_writer import write_general_fir
+from fovbsm_jax.io.sofa.file import open_sofa
+from fovbsm_jax.io.sofa.geometry import from_angles
+from fovbsm_jax.io.sofa.reader import read_measurements, response_shape
+from fovbsm_jax.io.sofa.writer import write_general_fir
+from fovbsm_jax.io.tables.array_table import read_array_table
 from fovbsm_jax.io.text import suggestion
 
 _MEASURED_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"MATLAB")

@@ -9,7 +9,7 @@ from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path, write_json
 from fovbsm_jax.io.audio import write_audio
 from fovbsm_jax.io.paths import StrPath
-from fovbsm_jax.io.sofa_writer import write_general_fir
+from fovbsm_jax.io.sofa.writer import write_general_fir
 
 FORMAT_VERSION = 1
 _EARS = ("left", "right")

@@ -9,11 +9,11 @@ import numpy as np
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.audio import open_recording
-from fovbsm_jax.io.models import load_model
 from fovbsm_jax.io.text import suggestion
 from fovbsm_jax.listening.stimuli import REFERENCE, Trial
 from fovbsm_jax.methods.engine import METHODS, Method
 from fovbsm_jax.methods.model import Model
+from fovbsm_jax.methods.model_files import load_model
 from fovbsm_jax.rendering.offline import Renderer
 from fovbsm_jax.simulation.dataset import RATE_HZ, Example
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS, Room

@@ -8,9 +8,9 @@ from jaxtyping import Array, Complex
 
 from fovbsm_jax.filters.masks import FieldOfView, hard_mask, soft_mask
 from fovbsm_jax.filters.rig import Estimate, Rig
-from fovbsm_jax.methods.refiner import Refined
-from fovbsm_jax.methods.search import Searcher
-from fovbsm_jax.methods.summary import Summary, search_estimate
+from fovbsm_jax.methods.focus.refiner import Refined
+from fovbsm_jax.methods.focus.search import Searcher
+from fovbsm_jax.methods.focus.summary import Summary, search_estimate
 
 Method = Literal["bsm", "fov", "net", "focus", "focus-search"]
 METHODS: tuple[Method, ...] = get_args(Method)

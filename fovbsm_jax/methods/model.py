@@ -6,8 +6,8 @@ from typing import Any, Literal, TypeVar
 from flax import nnx
 from jaxtyping import Array
 
-from fovbsm_jax.methods.crnn import FovNet, NetworkSize
-from fovbsm_jax.methods.refiner import Refiner
+from fovbsm_jax.methods.focus.refiner import Refiner
+from fovbsm_jax.methods.net.crnn import FovNet, NetworkSize
 
 Weights = dict[str, Array]
 Network = TypeVar("Network", bound=nnx.Module)

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.methods.engine import Method
+from fovbsm_jax.methods.focus.plan import Plan
 from fovbsm_jax.methods.model import Model
-from fovbsm_jax.methods.plan import Plan
 from fovbsm_jax.rendering.head import HeadTrack, as_head_track
 from fovbsm_jax.rendering.offline import Blocks, checked_signals, realigned
 from fovbsm_jax.rendering.reports import Segment, describe_sources, describe_view

@@ -18,9 +18,9 @@ from fovbsm_jax.filters.apply import (
     surroundings,
 )
 from fovbsm_jax.filters.solve import Filters
-from fovbsm_jax.methods.evidence import HISTORY
-from fovbsm_jax.methods.plan import Plan
-from fovbsm_jax.methods.variation import vary
+from fovbsm_jax.methods.focus.evidence import HISTORY
+from fovbsm_jax.methods.focus.plan import Plan
+from fovbsm_jax.methods.focus.variation import vary
 
 
 class MixState(NamedTuple):

@@ -17,8 +17,8 @@ from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.io.compiled import stored_jit
 from fovbsm_jax.methods.engine import Method
+from fovbsm_jax.methods.focus.plan import Plan, make_plan
 from fovbsm_jax.methods.model import Model
-from fovbsm_jax.methods.plan import Plan, make_plan
 from fovbsm_jax.rendering.channels import inspect_channels
 from fovbsm_jax.rendering.head import HeadTrack, as_head_track
 from fovbsm_jax.rendering.mixer import advance, start_mixing

@@ -13,11 +13,11 @@ from fovbsm_jax.acoustics.stft import analyse
 from fovbsm_jax.filters.rig import Estimate
 from fovbsm_jax.io.compiled import stored_jit
 from fovbsm_jax.methods.engine import Engine
-from fovbsm_jax.methods.evidence import HISTORY, Evidence, gather_evidence, unit_trace
-from fovbsm_jax.methods.likelihood import likelihood_gain, quadratic
-from fovbsm_jax.methods.refiner import Refined
-from fovbsm_jax.methods.search import COARSE_BANDS, Searcher
-from fovbsm_jax.methods.summary import summarise_evidence
+from fovbsm_jax.methods.focus.evidence import HISTORY, Evidence, gather_evidence, unit_trace
+from fovbsm_jax.methods.focus.likelihood import likelihood_gain, quadratic
+from fovbsm_jax.methods.focus.refiner import Refined
+from fovbsm_jax.methods.focus.search import COARSE_BANDS, Searcher
+from fovbsm_jax.methods.focus.summary import summarise_evidence
 from fovbsm_jax.rendering.reports import describe_sources, describe_view
 
 CHUNK = 16

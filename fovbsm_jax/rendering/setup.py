@@ -16,10 +16,10 @@ from fovbsm_jax.io.arrays import load_array
 from fovbsm_jax.io.compiled import stored_jit
 from fovbsm_jax.io.hrtf import load_hrtf
 from fovbsm_jax.io.limits import check_rate
-from fovbsm_jax.io.models import fits_array, load_model
 from fovbsm_jax.methods.engine import METHODS, Engine, Method
+from fovbsm_jax.methods.focus.search import MOST_SOURCES, prepare_searcher
 from fovbsm_jax.methods.model import Model
-from fovbsm_jax.methods.search import MOST_SOURCES, prepare_searcher
+from fovbsm_jax.methods.model_files import fits_array, load_model
 
 _prepare_searcher = stored_jit(prepare_searcher)
 

@@ -14,12 +14,12 @@ from jaxtyping import Array, ArrayLike, Float
 from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources, turn_head
-from fovbsm_jax.methods.crnn import BINS
 from fovbsm_jax.methods.engine import Engine
-from fovbsm_jax.methods.evidence import HISTORY, Evidence, gather_evidence, unit_trace
-from fovbsm_jax.methods.plan import Plan, make_plan
-from fovbsm_jax.methods.search import Found, nothing_found, place_source
-from fovbsm_jax.methods.summary import summarise_found
+from fovbsm_jax.methods.focus.evidence import HISTORY, Evidence, gather_evidence, unit_trace
+from fovbsm_jax.methods.focus.plan import Plan, make_plan
+from fovbsm_jax.methods.focus.search import Found, nothing_found, place_source
+from fovbsm_jax.methods.focus.summary import summarise_found
+from fovbsm_jax.methods.net.crnn import BINS
 from fovbsm_jax.rendering.channels import dc_offset
 from fovbsm_jax.rendering.mixer import MixState, advance, start_mixing
 

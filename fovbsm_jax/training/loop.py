@@ -11,10 +11,10 @@ import jax
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import prepare_rig
-from fovbsm_jax.io.models import save_model
 from fovbsm_jax.io.stored import signature
+from fovbsm_jax.methods.focus.search import prepare_searcher
 from fovbsm_jax.methods.model import Architecture, Model, Weights, with_weights
-from fovbsm_jax.methods.search import prepare_searcher
+from fovbsm_jax.methods.model_files import save_model
 from fovbsm_jax.simulation.dataset import RATE_HZ
 from fovbsm_jax.training.batches import (
     Batch,

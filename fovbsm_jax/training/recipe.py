@@ -6,9 +6,9 @@ from typing import Literal
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.recipes import load_recipe
-from fovbsm_jax.methods.crnn import BINS, PRESETS, NetworkSize
+from fovbsm_jax.methods.net.crnn import BINS, PRESETS, NetworkSize
 
-_NAMED = Path(__file__).parent / "recipes"
+_NAMED = {path.stem: path for path in Path(__file__).parents[1].glob("methods/*/recipes/*.toml")}
 
 
 @dataclass(frozen=True)
@@ -84,9 +84,9 @@ class TrainingRecipe:
 
 def load_training_recipe(name_or_path: str | Path) -> TrainingRecipe:
     """A named recipe, or a TOML file."""
-    names = sorted(path.stem for path in _NAMED.glob("*.toml"))
+    names = sorted(_NAMED)
     if name_or_path in names:
-        return load_recipe(_NAMED / f"{name_or_path}.toml", TrainingRecipe)
+        return load_recipe(_NAMED[str(name_or_path)], TrainingRecipe)
     if not Path(name_or_path).exists():
         raise InputError(
             f"{name_or_path}: no such recipe. Give a file or one of {', '.join(names)}."

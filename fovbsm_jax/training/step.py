@@ -11,12 +11,12 @@ from jaxtyping import Array
 
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.filters.rig import Rig
+from fovbsm_jax.methods.focus.losses import focus_losses
+from fovbsm_jax.methods.focus.search import Searcher
+from fovbsm_jax.methods.focus.summary import summarise_clip
 from fovbsm_jax.methods.model import Architecture, Weights, weights_of, with_weights
-from fovbsm_jax.methods.search import Searcher
-from fovbsm_jax.methods.summary import summarise_clip
+from fovbsm_jax.methods.net.losses import Terms, net_losses, total_loss
 from fovbsm_jax.training.batches import Batch
-from fovbsm_jax.training.focus_losses import focus_losses
-from fovbsm_jax.training.losses import Terms, net_losses, total_loss
 from fovbsm_jax.training.recipe import TrainingRecipe
 
 

@@ -11,8 +11,8 @@ from fovbsm_jax.acoustics.directions import unit_vector
 from fovbsm_jax.filters.apply import apply_filters
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import Estimate, Sources, design_filters, prepare_rig
+from fovbsm_jax.methods.net.losses import total_loss, view_losses
 from fovbsm_jax.metrics.nmse import nmse_db
-from fovbsm_jax.training.losses import total_loss, view_losses
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 RATE_HZ = 4000  # 65 bins, 17 of them above the crossover.

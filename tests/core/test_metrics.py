@@ -7,6 +7,7 @@ from checked import call, random_complex
 
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.io.hrtf import load_hrtf
+from fovbsm_jax.methods.net.losses import doa_loss
 from fovbsm_jax.metrics.cues import (
     cue_errors,
     gammatone_bands,
@@ -17,7 +18,6 @@ from fovbsm_jax.metrics.cues import (
     soft_itd_samples,
 )
 from fovbsm_jax.metrics.nmse import nmse_db
-from fovbsm_jax.training.losses import doa_loss
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 HZ = np.arange(257) * 31.25

@@ -9,7 +9,7 @@ from checked import call, random_complex
 from fovbsm_jax.acoustics.stft import bin_frequencies, hop_size, istft, stft
 from fovbsm_jax.acoustics.trigonometry import arctan2, cos_sin
 from fovbsm_jax.filters.apply import apply_filters, convolve, fir_taps
-from fovbsm_jax.methods.features import salsa_features
+from fovbsm_jax.methods.net.features import salsa_features
 
 SIGNALS = np.random.default_rng(0).normal(size=(3, 1000))
 

@@ -13,7 +13,7 @@ from fovbsm_jax.acoustics.stft import istft, stft
 from fovbsm_jax.filters import apply, masks
 from fovbsm_jax.filters.design import prepare_design
 from fovbsm_jax.filters.solve import solve
-from fovbsm_jax.methods.features import salsa_features
+from fovbsm_jax.methods.net.features import salsa_features
 from fovbsm_jax.metrics import cues
 from fovbsm_jax.metrics.nmse import nmse_db
 

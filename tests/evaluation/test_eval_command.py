@@ -11,7 +11,7 @@ import scipy.stats
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.evaluation.contenders import LineUp
-from fovbsm_jax.io.models import SHIPPED
+from fovbsm_jax.methods.model_files import SHIPPED
 
 METHODS = "fov,net,net-fixed-aperture,focus,srp-phat,oracle"
 
@@ -105,15 +105,15 @@ def test_the_oracle_follows_a_walking_talker(make_scenes, tmp_path):
 
 
 def test_a_net_for_another_array_is_refused_or_left_out(paper_rig, tmp_path, monkeypatch):
-    shutil.copytree(SHIPPED / "net", tmp_path / "net")
+    shutil.copytree(SHIPPED["net"], tmp_path / "net")
     header = json.loads((tmp_path / "net/model.json").read_bytes())
     header["array_signature"] = [x + 1 for x in header["array_signature"]]
     (tmp_path / "net/model.json").write_text(json.dumps(header))
-    assert list(LineUp(paper_rig, ["net", str(SHIPPED / "net")]).build(["net"], ())[0])[1:] == [
+    assert list(LineUp(paper_rig, ["net", str(SHIPPED["net"])]).build(["net"], ())[0])[1:] == [
         "net:net",
-        f"net:{SHIPPED / 'net'}",
+        f"net:{SHIPPED['net']}",
     ]
-    monkeypatch.setattr("fovbsm_jax.io.models.SHIPPED", tmp_path)
+    monkeypatch.setattr("fovbsm_jax.methods.model_files.SHIPPED", {"net": tmp_path / "net"})
     contenders, notes = LineUp(paper_rig).build((), ["net"])
     assert list(contenders) == ["bsm"] and "another array" in notes[0]
     with pytest.raises(fb.InputError, match="another array"):

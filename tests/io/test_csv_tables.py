@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from fovbsm_jax.errors import InputError, InputWarning
-from fovbsm_jax.io.head_track import load_head_track
 from fovbsm_jax.io.tables import read_table, write_csv
+from fovbsm_jax.io.tables.head_track import load_head_track
 
 CLEAN = "time_s,yaw_deg\n0,-1.5\n0.25,40\n"
 SAVED = {

@@ -19,8 +19,8 @@ from synthetic_sofa import (
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.hrtf import load_hrtf
-from fovbsm_jax.io.sofa import read_measurements
-from fovbsm_jax.io.sofa_file import open_sofa
+from fovbsm_jax.io.sofa.file import open_sofa
+from fovbsm_jax.io.sofa.reader import read_measurements
 
 FREQUENCIES = np.arange(330.0, 12000, 410)
 HEAD = head_responses()

@@ -15,8 +15,8 @@ from saved_runs import flat, last_checkpoint, read_log
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.models import load_model
 from fovbsm_jax.methods.model import weights_of
+from fovbsm_jax.methods.model_files import load_model
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.recipe import DatasetRecipe
 from fovbsm_jax.training.batches import Scenes, training_batches

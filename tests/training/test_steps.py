@@ -12,8 +12,8 @@ from saved_runs import flat
 
 from fovbsm_jax.acoustics.arrays import BUILT_IN
 from fovbsm_jax.filters.rig import prepare_rig
+from fovbsm_jax.methods.focus.search import prepare_searcher
 from fovbsm_jax.methods.model import Architecture, weights_of
-from fovbsm_jax.methods.search import prepare_searcher
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.training.batches import Batch, Scenes, validation_batches
 from fovbsm_jax.training.recipe import load_training_recipe

@@ -12,8 +12,8 @@ from saved_runs import flat, read_log
 from fovbsm_jax.acoustics.arrays import BUILT_IN, FreeFieldArray
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.models import fits_array, load_model
 from fovbsm_jax.methods.model import weights_of
+from fovbsm_jax.methods.model_files import fits_array, load_model
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.training.loop import train
 

@@ -10,7 +10,7 @@ from fovbsm_jax.filters.apply import apply_filters, reproduced_hrtf
 from fovbsm_jax.filters.masks import FieldOfView, soft_mask
 from fovbsm_jax.filters.rig import Estimate, Rig, design_filters
 from fovbsm_jax.filters.solve import Filters
-from fovbsm_jax.methods.crnn import FovNet
+from fovbsm_jax.methods.net.crnn import FovNet
 from fovbsm_jax.metrics.cues import ild_db, soft_itd_samples
 from fovbsm_jax.metrics.nmse import nmse_db
 from fovbsm_jax.training.batches import Batch

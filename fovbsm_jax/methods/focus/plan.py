@@ -15,9 +15,9 @@ from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.filters.inverse import multiply
 from fovbsm_jax.filters.rig import Estimate, Rig, design_filters, source_columns
 from fovbsm_jax.filters.solve import Filters
-from fovbsm_jax.methods.refiner import Refined
-from fovbsm_jax.methods.search import Searcher
-from fovbsm_jax.methods.variation import Variation
+from fovbsm_jax.methods.focus.refiner import Refined
+from fovbsm_jax.methods.focus.search import Searcher
+from fovbsm_jax.methods.focus.variation import Variation
 
 
 class Plan(NamedTuple):

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from flax import nnx
 
-import fovbsm_jax.methods
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import write_json
@@ -16,7 +15,8 @@ from fovbsm_jax.io.stored import read_arrays, read_header, same_signature, signa
 from fovbsm_jax.methods.model import Architecture, Model, weights_of, with_weights
 
 FORMAT_VERSION = 1
-SHIPPED = Path(fovbsm_jax.methods.__file__).parent / "weights"
+SHIPPED = {folder.name: folder for folder in Path(__file__).parent.glob("*/weights/*")}
+"""The folder of each shipped model, by name."""
 
 
 def save_model(folder: Path, model: Model) -> None:
@@ -35,7 +35,7 @@ def save_model(folder: Path, model: Model) -> None:
 
 def load_model(source: str | Path) -> Model:
     """A model folder, a training run's folder, or a shipped model: the text "net" or "focus"."""
-    folder = SHIPPED / source if source in ("net", "focus") else Path(source)
+    folder = SHIPPED[source] if isinstance(source, str) and source in SHIPPED else Path(source)
     if (folder / "model").is_dir():
         folder /= "model"
     path = folder / "model.json"

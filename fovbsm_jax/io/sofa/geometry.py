@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fovbsm_jax.io.sofa_file import SofaFile
+from fovbsm_jax.io.sofa.file import SofaFile
 
 _FRONT, _UP = np.array([1.0, 0, 0]), np.array([0.0, 0, 1])
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, power
 from fovbsm_jax.filters.apply import mix
-from fovbsm_jax.methods.evidence import HISTORY, onset_weights
-from fovbsm_jax.methods.refiner import Gate
+from fovbsm_jax.methods.focus.evidence import HISTORY, onset_weights
+from fovbsm_jax.methods.focus.refiner import Gate
 
 
 class Variation(NamedTuple):

@@ -10,8 +10,8 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.directions import angles_deg
 from fovbsm_jax.filters.masks import FieldOfView
-from fovbsm_jax.methods.features import salsa_features
-from fovbsm_jax.methods.lags import lag_channels, lag_image
+from fovbsm_jax.methods.net.features import salsa_features
+from fovbsm_jax.methods.net.lags import lag_channels, lag_image
 
 BINS = 257
 

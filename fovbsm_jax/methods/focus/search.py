@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 from fovbsm_jax.acoustics.arrays import FreeFieldArray, MeasuredArray
 from fovbsm_jax.acoustics.numerics import einsum, normalise
 from fovbsm_jax.filters.rig import Rig
-from fovbsm_jax.methods.evidence import (
+from fovbsm_jax.methods.focus.evidence import (
     Evidence,
     band_count,
     diffuse_whitener,
@@ -21,7 +21,7 @@ from fovbsm_jax.methods.evidence import (
     real_form,
     unit_trace,
 )
-from fovbsm_jax.methods.likelihood import (
+from fovbsm_jax.methods.focus.likelihood import (
     Covariance,
     Field,
     Fit,

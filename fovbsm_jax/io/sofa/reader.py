@@ -5,9 +5,9 @@ import numpy as np
 from fovbsm_jax.acoustics.fitting import Measurements
 from fovbsm_jax.io.limits import MAX_RESPONSE_RATE_HZ, check_rate, check_response_size
 from fovbsm_jax.io.measurements import usable_measurements
-from fovbsm_jax.io.sofa_file import SofaFile
-from fovbsm_jax.io.sofa_geometry import outer_shell, source_positions
-from fovbsm_jax.io.sofa_spectra import from_sections, from_spectra, tap_count
+from fovbsm_jax.io.sofa.file import SofaFile
+from fovbsm_jax.io.sofa.geometry import outer_shell, source_positions
+from fovbsm_jax.io.sofa.spectra import from_sections, from_spectra, tap_count
 
 _SECTION_RESPONSE_S = 0.02
 _DATA = {"FIR": "Data_IR", "TF": "Data_Real", "SOS": "Data_SOS"}

@@ -12,8 +12,8 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from fovbsm_jax.filters.rig import Estimate, Rig
-from fovbsm_jax.methods.evidence import BAND_BINS, MOST_BANDS
-from fovbsm_jax.methods.summary import BAND_FEATURES, GRID_FEATURES, Summary, to_bins
+from fovbsm_jax.methods.focus.evidence import BAND_BINS, MOST_BANDS
+from fovbsm_jax.methods.focus.summary import BAND_FEATURES, GRID_FEATURES, Summary, to_bins
 
 _SOURCE_FEATURES, _LEVEL_FEATURES = 12, 4
 _WIDTH = 64

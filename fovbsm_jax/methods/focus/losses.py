@@ -7,16 +7,16 @@ from jaxtyping import Array
 from fovbsm_jax.acoustics.stft import istft, stft
 from fovbsm_jax.filters.apply import apply_filters, reproduced_hrtf
 from fovbsm_jax.filters.rig import Rig, source_columns
-from fovbsm_jax.methods.evidence import HISTORY
-from fovbsm_jax.methods.plan import make_plan
-from fovbsm_jax.methods.refiner import Refiner
-from fovbsm_jax.methods.search import Searcher
-from fovbsm_jax.methods.summary import Summary
-from fovbsm_jax.methods.variation import vary
+from fovbsm_jax.methods.focus.evidence import HISTORY
+from fovbsm_jax.methods.focus.plan import make_plan
+from fovbsm_jax.methods.focus.refiner import Refiner
+from fovbsm_jax.methods.focus.search import Searcher
+from fovbsm_jax.methods.focus.summary import Summary
+from fovbsm_jax.methods.focus.variation import vary
+from fovbsm_jax.methods.net.losses import Terms
 from fovbsm_jax.metrics.cues import icld_db, stft_ild_db
 from fovbsm_jax.metrics.nmse import nmse_db
 from fovbsm_jax.training.batches import Batch
-from fovbsm_jax.training.losses import Terms
 
 
 def focus_losses(refiner: Refiner, rig: Rig, searcher: Searcher, batch: Batch) -> Terms:

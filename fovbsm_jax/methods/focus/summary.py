@@ -9,9 +9,15 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, normalise
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources
-from fovbsm_jax.methods.evidence import BAND_BINS, MOST_BANDS, Evidence, clip_evidence, unit_trace
-from fovbsm_jax.methods.likelihood import fit_field, fit_strengths, quadratic
-from fovbsm_jax.methods.search import (
+from fovbsm_jax.methods.focus.evidence import (
+    BAND_BINS,
+    MOST_BANDS,
+    Evidence,
+    clip_evidence,
+    unit_trace,
+)
+from fovbsm_jax.methods.focus.likelihood import fit_field, fit_strengths, quadratic
+from fovbsm_jax.methods.focus.search import (
     COARSE_BANDS,
     MOST_SOURCES,
     Found,

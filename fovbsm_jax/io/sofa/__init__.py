@@ -1,0 +1,1 @@
+"""SOFA files: reading measured responses in any convention, and writing them."""

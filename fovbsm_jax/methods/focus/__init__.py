@@ -1,0 +1,1 @@
+"""Our own method: point sources over a diffuse field, and a learned stage."""

@@ -1,0 +1,146 @@
+"""What a method is: `Method`, and the optional parts that a method may add to it.
+
+Rendering, training and evaluation know these protocols and no method by name. A method need not
+inherit from any of them: having the functions is enough.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Int
+
+from fovbsm_jax.filters.rig import Estimate, Rig
+from fovbsm_jax.filters.solve import Filters
+
+HISTORY = 4
+"""The frames before the current one that a tracker or a frame-by-frame control gets to see."""
+CHUNK = 16
+"""Hops. Offline, a recording is cut into stretches of whole chunks, of 256 ms."""
+PERIOD = 4
+"""Hops. A stream spreads one update over these: two for the method, the head's turn, the solve."""
+PAUSE_RATIO = 3e-3
+"""Sound 25 dB below the recent power is a pause, through which the last estimate holds."""
+
+Spectra = Complex[Array, "mic frame bin"]
+Heard = tuple[list[dict[str, Any]], list[dict[str, Any]]]
+"""What a report lists: the sources, strongest first, and the minor sources."""
+Hops = Callable[[int], Iterator[np.ndarray]]
+"""Gives the recording anew, as blocks (mic, hop, n) of so many hops, then silence without end."""
+
+
+@runtime_checkable
+class Method(Protocol):
+    """Any object that says which directions matter in a recording, and how much.
+
+    With `estimate` alone it renders, streams, exports and is evaluated; as a Flax NNX module it
+    also trains. `estimate` is traced by `jax.jit`, so it uses `jax.numpy`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import fovbsm_jax as fb
+        >>> class Frontal:
+        ...     def estimate(self, rig, spectra):
+        ...         return fb.Estimate(weights=jnp.where(rig.grid[:, 0] > 0, 1.0, 0.2))
+        >>> isinstance(Frontal(), fb.Method)
+        True
+    """
+
+    def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
+        """The estimate for one STFT, shaped (mic, frame, bin)."""
+
+
+class Plan(NamedTuple):
+    """What turns a stretch of a recording into binaural audio.
+
+    Attributes:
+        filters: The steady filters, shaped (bin, ear, mic).
+        variation: Frame-by-frame control, or None. It is a callable pytree, such as a
+            `jax.tree_util.Partial`. Given an STFT, it returns what to add to the filters' output,
+            as (ear, frame, bin), for all frames but the first four. It must not look ahead.
+    """
+
+    filters: Filters
+    variation: Callable[[Spectra], Complex[Array, "ear later_frame bin"]] | None = None
+
+
+class Stretch(NamedTuple):
+    """A part of a recording with one estimate.
+
+    Attributes:
+        stop: The chunk of 256 ms before which it ends.
+        estimate: An `Estimate`, or whatever the method's own `plan` takes.
+        sources: What the report lists for it, strongest first.
+        minor_sources: Further arrivals for the report.
+    """
+
+    stop: int
+    estimate: Any
+    sources: list[dict[str, Any]]
+    minor_sources: list[dict[str, Any]]
+
+
+class Moment(NamedTuple):
+    """One hop of a stream, as a tracker sees it.
+
+    Attributes:
+        spectra: The newest frame and the four before it, oldest first.
+        sounding: False in a pause.
+        hops_done: How many hops came before this one.
+        phase: Counts 0 to 3 and round again. The stream turns the head at 2 and solves at 3, so
+            heavy work is best done at 0 and 1.
+    """
+
+    spectra: Spectra
+    sounding: Bool[Array, ""]
+    hops_done: Int[Array, ""]
+    phase: Int[Array, ""]
+
+
+@runtime_checkable
+class Prepares(Protocol):
+    """Optional: work that depends on the rig alone, done once."""
+
+    def prepare(self, rig: Rig) -> Method:
+        """The method ready for this rig. Raise `InputError` if it cannot serve it."""
+
+
+@runtime_checkable
+class Describes(Protocol):
+    """Optional: more for the report than the estimate's point sources."""
+
+    def observe(self, rig: Rig, spectra: Spectra) -> tuple[Estimate, Any]:
+        """`estimate`, and a pytree of details."""
+
+    def describe(self, details: Any) -> Heard:
+        """The details as rows of the report. Not traced."""
+
+
+@runtime_checkable
+class Segments(Protocol):
+    """Optional: offline tracking. Without it, `estimate` is called on windows of 1.5 to 3 s."""
+
+    def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
+        """The estimates for a recording of `count` hops, in order. Not traced."""
+
+
+@runtime_checkable
+class Tracks(Protocol):
+    """Optional: causal tracking. Without it, `estimate` is called on a stream's last 1.5 s."""
+
+    def start_track(self, rig: Rig) -> tuple[Any, Any]:
+        """The track, which is any pytree, and the estimate before any sound."""
+
+    def follow(self, rig: Rig, track: Any, estimate: Any, moment: Moment) -> tuple[Any, Any, Array]:
+        """The track and the estimate one hop later, and whether the estimate has changed."""
+
+    def heard(self, track: Any) -> Heard:
+        """The track as rows of the report. Not traced."""
+
+
+@runtime_checkable
+class Plans(Protocol):
+    """Optional: frame-by-frame control. Without it, a plan is `design_filters(rig, estimate)`."""
+
+    def plan(self, rig: Rig, estimate: Any) -> Plan:
+        """The plan for an estimate. `rig` has the listener's head as it is turned now."""

@@ -1,6 +1,7 @@
 """A data set on disk, read one scene at a time. `docs/formats.md` describes the files."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,13 @@ class Example(NamedTuple):
     scene: Scene
     signals: Signals
     speech: tuple[str, ...]
+
+
+class Device(NamedTuple):
+    """An array and the ears to render for, as a method is told of them."""
+
+    array: MicrophoneArray
+    hrtf: Responses
 
 
 def scene_path(folder: Path, split: str, index: int, suffix: str) -> Path:
@@ -67,7 +75,13 @@ class Dataset:
         self.split = split or present[0]
         if self.split not in present:
             raise InputError(f"{folder}: it has no {split} scenes, only {', '.join(present)}.")
-        self.array, self.hrtf = load_acoustics(self.folder / ACOUSTICS)
+        self.devices: Sequence[Device] = (Device(*load_acoustics(self.folder / ACOUSTICS)),)
+        self.array, self.hrtf = self.devices[0]
+        self.near_field = False
+
+    def device_index(self, index: int) -> int:
+        """Which of `devices` recorded the scene `index`."""
+        return range(len(self))[index] % len(self.devices)
 
     def __len__(self) -> int:
         return getattr(self.recipe, self.split)

@@ -6,26 +6,44 @@ import math
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.paths import StrPath
+from fovbsm_jax.io.locations import Location, as_location, in_bucket, upload
+from fovbsm_jax.io.paths import StrPath, local_path
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-@contextmanager
-def atomic_path(path: StrPath) -> Iterator[Path]:
-    """Yield an unused hidden sibling of `path`, which replaces `path` if the block succeeds.
+def atomic_path(path: StrPath) -> AbstractContextManager[Path]:
+    """Yield an unused local path, whose content replaces `path` if the block succeeds.
 
-    The sibling has the same suffix, in lower case. Missing parent folders are made, and a
-    symbolic link is written through.
+    It has the same suffix, in lower case. Missing parent folders are made, and a symbolic link
+    is written through. An `epath.Path` in a bucket gets an upload: there each file appears whole,
+    but a folder's files appear one by one. Any other address is refused.
     """
+    return _uploaded(as_location(path)) if in_bucket(path) else _renamed(local_path(path))
+
+
+@contextmanager
+def _uploaded(path: Location) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="fovbsm-") as folder:
+        temporary = Path(folder, f"upload{path.suffix.lower()}")
+        yield temporary
+        try:
+            upload(temporary, path)
+        except OSError as error:
+            raise _unwritable(path, error) from error
+
+
+@contextmanager
+def _renamed(path: Path) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
-    suffix = Path(path).suffix.lower()
+    suffix = path.suffix.lower()
     temporary = target.parent / f".{target.stem[:40]}.{secrets.token_hex(6)}{suffix}"
     try:
         if target.exists() and not target.is_file():
@@ -63,6 +81,8 @@ def write_json(path: StrPath, value: Any) -> None:
 
 def refuse_overwrite(output: StrPath, inputs: Iterable[StrPath | None]) -> None:
     """Raise if `output` is one of `inputs` under any name. Absent inputs are passed over."""
+    if not in_bucket(output):
+        local_path(output)
     for source in inputs:
         with suppress(OSError):
             if source is not None and os.path.samefile(os.path.realpath(output), source):
@@ -74,7 +94,7 @@ def refuse_overwrite(output: StrPath, inputs: Iterable[StrPath | None]) -> None:
 
 def _unwritable(path: StrPath, error: OSError) -> InputError:
     blocked = isinstance(error, FileExistsError | NotADirectoryError)
-    cause = "a file is in the place of its folder" if blocked else error.strerror
+    cause = "a file is in the place of its folder" if blocked else error.strerror or error
     return InputError(f"{path}: cannot be written ({cause}). Choose another output path.")
 
 

@@ -13,6 +13,7 @@ import pooch
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path
+from fovbsm_jax.io.paths import local_path
 from fovbsm_jax.io.stored import require_space
 
 OnBytes = Callable[[int, int], None]
@@ -104,7 +105,7 @@ def download_librispeech(
         raise InputError(f"--checksum {checksum}: write md5:DIGITS or sha256:DIGITS, in full.")
     if not re.fullmatch(r"https?://\S+", url):
         raise InputError(f"--url {url}: give the archive's address, from http:// or https:// on.")
-    folder, archive = parent / subset, parent / f"{subset}.tar.gz"
+    folder, archive = local_path(parent) / subset, parent / f"{subset}.tar.gz"
     if folder.is_dir() and any(folder.iterdir()):
         return folder
     if folder.is_dir():

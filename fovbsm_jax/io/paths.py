@@ -1,16 +1,36 @@
-"""The check that every reader makes before it opens a file."""
+"""The checks that every reader and writer makes before it opens a file."""
 
 import os
+import re
 from pathlib import Path
 
 from fovbsm_jax.errors import InputError
 
 StrPath = str | os.PathLike[str]
 
+# pathlib turns gs://bucket into gs:/bucket, or gs:\bucket on Windows. One letter is a drive.
+_ADDRESS = re.compile(r"([a-z][a-z0-9+.-]+(?:::[a-z0-9]+)*):[/\\]+(.*)", re.I | re.S)
+
+
+def split_address(path: StrPath) -> tuple[str, str] | None:
+    """The scheme and the rest of an address such as gs://bucket/run; None for a local path."""
+    match = _ADDRESS.fullmatch(os.fspath(path))
+    return (match[1].lower(), match[2].replace("\\", "/")) if match else None
+
+
+def local_path(path: StrPath) -> Path:
+    """Return `path` unless it is an address, which would pass for a folder called "gs:"."""
+    if address := split_address(path):
+        raise InputError(
+            f"{'://'.join(address)}: this is an address, but only a local path can be used here. "
+            "Work on a local copy; only runs and data sets can be kept in a bucket."
+        )
+    return Path(path)
+
 
 def readable_file(path: StrPath) -> Path:
     """Return `path` if it is a regular file with something in it that we may read."""
-    path = Path(path)
+    path = local_path(path)
     try:
         if path.is_dir():
             raise InputError(f"{path}: this is a folder. Give the path of a file.")

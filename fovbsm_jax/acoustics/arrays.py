@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.directions import fibonacci_grid
+from fovbsm_jax.acoustics.near_field import Placement, near_responses, place_channels
 from fovbsm_jax.acoustics.numerics import einsum
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.steering import (
@@ -37,6 +38,10 @@ class FreeFieldArray:
     def select(self, microphones: Sequence[int]) -> Self:
         """The array of these microphones alone."""
         return dataclasses.replace(self, positions_m=self.positions_m[np.array(microphones)])
+
+    def with_distance(self) -> Self:
+        """The array itself: it has a model of distance already."""
+        return self
 
     def grid(self, count: int) -> np.ndarray:
         """`count` directions spread over where the array's response is known."""
@@ -74,7 +79,21 @@ class MeasuredArray:
 
     responses: Responses
     measured_directions: Float[Array | np.ndarray, "direction 3"]
-    models_distance: ClassVar[bool] = False
+    placement: Placement | None = None
+
+    @property
+    def models_distance(self) -> bool:
+        """Whether `steering` heeds `nearness`, as it does after `with_distance`."""
+        return self.placement is not None
+
+    @property
+    def positions_m(self) -> Float[Array, "mic 3"]:
+        """Where the delays put the microphones. Measurements on the horizon give no height."""
+        return (self.placement or place_channels(self.responses)).positions_m
+
+    def with_distance(self) -> Self:
+        """The array with the model of distance that `near_responses` describes."""
+        return dataclasses.replace(self, placement=self.placement or place_channels(self.responses))
 
     @property
     def count(self) -> int:
@@ -90,11 +109,12 @@ class MeasuredArray:
 
     def select(self, microphones: Sequence[int]) -> Self:
         """The array of these microphones alone."""
-        taps, delays_s = (
-            x[:, np.array(microphones)] for x in (self.responses.taps, self.responses.delays_s)
-        )
+        chosen = np.array(microphones)
+        taps, delays_s = self.responses.taps[:, chosen], self.responses.delays_s[:, chosen]
         return dataclasses.replace(
-            self, responses=Responses(taps, delays_s, self.responses.rate_hz)
+            self,
+            responses=Responses(taps, delays_s, self.responses.rate_hz),
+            placement=jax.tree.map(lambda values: values[chosen], self.placement),
         )
 
     def grid(self, count: int) -> np.ndarray:
@@ -121,8 +141,10 @@ class MeasuredArray:
     def steering(
         self, frequencies_hz: np.ndarray, directions: ArrayLike, nearness: ArrayLike = 0.0
     ) -> Complex[Array, "bin mic direction"]:
-        """The interpolated response. Measurements at one distance say nothing of `nearness`."""
-        return self.responses.at(frequencies_hz, directions)
+        """The interpolated response. `nearness` counts only after `with_distance`."""
+        if self.placement is None:
+            return self.responses.at(frequencies_hz, directions)
+        return near_responses(self.responses, frequencies_hz, directions, nearness, self.placement)
 
 
 MicrophoneArray = FreeFieldArray | MeasuredArray
@@ -139,11 +161,14 @@ _ARIA_CM = np.array(
         [-0.48, 7.75, 3.49],  # rear, left
     ]
 )
+_META_ORDER = [0, 1, 2, 3, 4, 6, 5]
+"""The glasses themselves record the left rear microphone before the right one."""
 _LEFT_TO_RIGHT = np.radians(np.linspace(90, -90, 6))
 _SEMICIRCLE = np.stack([np.cos(_LEFT_TO_RIGHT), np.sin(_LEFT_TO_RIGHT), np.zeros(6)], -1)
 
 BUILT_IN: dict[str, MicrophoneArray] = {
     "aria5": FreeFieldArray(_ARIA_CM[:5] / 100),
     "aria7": FreeFieldArray(_ARIA_CM / 100),
+    "aria7-meta": FreeFieldArray(_ARIA_CM[_META_ORDER] / 100),
     "semicircle6": FreeFieldArray(0.1 * _SEMICIRCLE),
 }

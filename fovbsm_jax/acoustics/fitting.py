@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from fovbsm_jax.acoustics.arrays import MeasuredArray
-from fovbsm_jax.acoustics.harmonics import spherical_harmonics
+from fovbsm_jax.acoustics.harmonics import host_harmonics
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.splines import SphericalSpline
 from fovbsm_jax.acoustics.timing import delay, excess_delays_s, jitter_s, onsets_s
@@ -46,9 +45,7 @@ def fit_responses(measurements: Measurements, keep_timing: bool = True) -> Respo
     responses; without, they are dropped.
     """
     responses, rate_hz = np.asarray(measurements.impulse_responses, float), measurements.rate_hz
-    with jax.enable_x64(True):
-        harmonics = jax.jit(spherical_harmonics, static_argnums=1)
-        basis = np.asarray(harmonics(np.asarray(measurements.directions, float), ORDER))
+    basis = host_harmonics(measurements.directions, ORDER)
     coarse = SphericalSpline(basis[: (DELAY_ORDER + 1) ** 2], stiffness=1e-5)
     fine = SphericalSpline(basis, stiffness=1e-8)
 

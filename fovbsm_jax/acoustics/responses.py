@@ -27,14 +27,20 @@ class Responses:
     bulk_delay_s: float = field(default=0.0, metadata={"static": True})
 
     def at(
-        self, frequencies_hz: Float[ArrayLike, " bin"], directions: Float[ArrayLike, "direction 3"]
+        self,
+        frequencies_hz: Float[ArrayLike, " bin"],
+        directions: Float[ArrayLike, "*channel direction 3"],
+        later_s: ArrayLike = 0.0,
     ) -> Complex[Array, "bin channel direction"]:
         """Transfer functions at any frequencies and directions; zero above the measured band."""
         frequencies_hz = jnp.asarray(frequencies_hz)
         counts = len(self.taps), len(self.delays_s)
-        basis = spherical_harmonics(directions, math.isqrt(max(counts)) - 1)
-        aligned = einsum("hct,hd->tcd", self.taps, basis[: counts[0]])
-        delays_s = einsum("hc,hd->cd", self.delays_s, basis[: counts[1]])
+        directions = jnp.asarray(directions)
+        basis = spherical_harmonics(directions.reshape(-1, 3), math.isqrt(max(counts)) - 1)
+        basis = basis.reshape(len(basis), *directions.shape[:-1])
+        axes = "hd" if directions.ndim == 2 else "hcd"
+        aligned = einsum(f"hct,{axes}->tcd", self.taps, basis[: counts[0]])
+        delays_s = einsum(f"hc,{axes}->cd", self.delays_s, basis[: counts[1]]) + later_s
         cycles = jnp.outer(frequencies_hz / self.rate_hz, jnp.arange(len(aligned)))
         cos, sin = cos_sin(-2 * jnp.pi * (cycles - jnp.round(cycles)))
         measured = (frequencies_hz <= self.rate_hz / 2)[:, None]

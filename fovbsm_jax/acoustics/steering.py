@@ -14,10 +14,27 @@ from fovbsm_jax.acoustics.numerics import einsum, normalise, safe_sqrt
 from fovbsm_jax.acoustics.trigonometry import phasor
 
 SPEED_OF_SOUND = 343.0
+MOST_CLOSENESS = 0.9
+"""A sphere's radius over a source's distance is held below this: the source stays outside."""
 
 
 def _wavenumbers(frequencies_hz: ArrayLike) -> Array:
     return 2 * jnp.pi * jnp.asarray(frequencies_hz) / SPEED_OF_SOUND
+
+
+def spherical_wave(
+    positions_m: Float[ArrayLike, "mic 3"],
+    directions: Float[ArrayLike, "direction 3"],
+    nearness: Float[Array, "#mic #direction"],
+) -> tuple[Float[Array, "mic direction"], Float[Array, "mic direction"]]:
+    """The path to each microphone over the path to the origin, and their difference in metres.
+
+    Both are written so that a plane wave needs no infinite distance.
+    """
+    along = einsum("mx,dx->md", positions_m, directions)
+    excess = nearness * jnp.sum(jnp.square(positions_m), -1, keepdims=True) - 2 * along
+    ratio = jnp.sqrt(jnp.maximum(1 + nearness * excess, 1e-4))  # Floored: a source on a microphone.
+    return ratio, excess / (1 + ratio)
 
 
 def free_field_steering(
@@ -27,12 +44,7 @@ def free_field_steering(
     nearness: ArrayLike = 0.0,
 ) -> Complex[Array, "bin mic direction"]:
     """Plane or spherical waves at microphones in free field, in closed form."""
-    along = einsum("mx,dx->md", positions_m, directions)
-    nearness = jnp.reshape(nearness, (1, -1))
-    excess = nearness * jnp.sum(jnp.square(positions_m), -1, keepdims=True) - 2 * along
-    # Path to the microphone over path to the origin, floored for a source on the microphone.
-    ratio = jnp.sqrt(jnp.maximum(1 + nearness * excess, 1e-4))
-    detour_m = excess / (1 + ratio)
+    ratio, detour_m = spherical_wave(positions_m, directions, jnp.reshape(nearness, (1, -1)))
     return phasor(-_wavenumbers(frequencies_hz)[:, None, None] * detour_m[None]) * (1 / ratio)[None]
 
 
@@ -73,7 +85,7 @@ def rigid_sphere_steering(
     Only the directions of `positions_m` count. `order` should be well above k·radius.
     """
     ka = (_wavenumbers(frequencies_hz) * radius_m)[:, None]
-    closeness = jnp.minimum(jnp.reshape(nearness, (1, -1)) * radius_m, 0.9)
+    closeness = jnp.minimum(jnp.reshape(nearness, (1, -1)) * radius_m, MOST_CLOSENESS)
     ka = jnp.maximum(ka, 1e-6)
     terms = _legendre_terms(positions_m, directions, order)
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.directions import to_head_frame
+from fovbsm_jax.acoustics.near_field import near_responses
 from fovbsm_jax.acoustics.numerics import safe_angle
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.stft import bin_frequencies, hop_size
@@ -45,7 +46,7 @@ class Estimate(NamedTuple):
 
     weights: Float[Array, " direction"] | None = None
     sources: Sources | None = None
-    regularisation: Float[Array, " bin"] | None = None
+    regularisation: Float[Array, " bin"] | Float[Array, "#bin mic"] | None = None
     phase_share: Float[Array, " bin"] | None = None
 
 
@@ -60,6 +61,7 @@ class Rig:
     design: Design
     head_deg: Float[Array, "3"]
     rate_hz: int = field(metadata={"static": True})
+    near_field: bool = field(default=False, metadata={"static": True})
 
     @property
     def frequencies_hz(self) -> np.ndarray:
@@ -71,24 +73,30 @@ class Rig:
         """The STFT's hop in samples."""
         return hop_size(self.rate_hz)
 
-    def ears(self, directions: ArrayLike, bins: np.ndarray | slice = slice(None)) -> Array:
+    def ears(
+        self, directions: ArrayLike, bins: np.ndarray | slice = slice(None), nearness: ArrayLike = 0
+    ) -> Array:
         """The HRTFs, as (bin, ear, direction), of the turned head for directions of the array."""
-        return self.hrtf.at(self.frequencies_hz[bins], to_head_frame(directions, self.head_deg))
+        heard_from = to_head_frame(directions, self.head_deg)
+        nearness = nearness if self.near_field else 0
+        return near_responses(self.hrtf, self.frequencies_hz[bins], heard_from, nearness)
 
 
-@functools.partial(jax.jit, static_argnames="rate_hz")
+@functools.partial(jax.jit, static_argnames=("rate_hz", "near_field"))
 def rig_on_grid(
     array: MicrophoneArray,
     hrtf: Responses,
     grid: Array,
     rate_hz: int,
     regularisation: ArrayLike = REGULARISATION,
+    near_field: bool = False,
 ) -> Rig:
     """The compiled part of `prepare_rig`."""
     frequencies_hz = bin_frequencies(rate_hz)[solved_bins(rate_hz)]
     steering, ears = array.steering(frequencies_hz, grid), hrtf.at(frequencies_hz, grid)
     design = prepare_design(steering, ears, frequencies_hz, regularisation)
-    return Rig(array, hrtf, grid, design, jnp.zeros(3, grid.dtype), rate_hz)
+    array = array.with_distance() if near_field else array
+    return Rig(array, hrtf, grid, design, jnp.zeros(3, grid.dtype), rate_hz, near_field)
 
 
 def prepare_rig(
@@ -97,9 +105,10 @@ def prepare_rig(
     rate_hz: int = 16000,
     directions: int = GRID_SIZE,
     regularisation: ArrayLike = REGULARISATION,
+    near_field: bool = False,
 ) -> Rig:
     """The paper's design grid for this array and these ears, with the listener facing the front."""
-    return rig_on_grid(array, hrtf, array.grid(directions), rate_hz, regularisation)
+    return rig_on_grid(array, hrtf, array.grid(directions), rate_hz, regularisation, near_field)
 
 
 def turn_head(rig: Rig, head_deg: Float[ArrayLike, "3"]) -> Rig:
@@ -110,19 +119,36 @@ def turn_head(rig: Rig, head_deg: Float[ArrayLike, "3"]) -> Rig:
 
 
 def source_columns(rig: Rig, sources: Sources) -> Columns:
-    """Each source's spherical wave, far-field HRTF and squared weight Qρ, in the solved bins."""
+    """Each source's spherical wave, HRTF and squared weight Qρ, in the solved bins."""
     bins = solved_bins(rig.rate_hz)
     steering = rig.array.steering(rig.frequencies_hz[bins], sources.directions, sources.nearness)
     strengths = jnp.broadcast_to(sources.strengths, (rig.hop + 1, len(sources.directions)))
-    return Columns(steering, rig.ears(sources.directions, bins), len(rig.grid) * strengths[bins])
+    ears = rig.ears(sources.directions, bins, sources.nearness)
+    return Columns(steering, ears, len(rig.grid) * strengths[bins])
 
 
-def design_filters(rig: Rig, estimate: Estimate = Estimate(), magls: bool = True) -> Filters:
+def _in_solved_bins(rig: Rig, values: ArrayLike) -> Array:
+    """Values for each bin, or one for all, on the first axis."""
+    values = jnp.atleast_1d(values)
+    return jnp.broadcast_to(values, (rig.hop + 1, *values.shape[1:]))[solved_bins(rig.rate_hz)]
+
+
+def _all_columns(rig: Rig, sources: Sources | None, further: Columns | None) -> Columns | None:
+    """The sources' columns and then the further ones, in the solved bins."""
+    parts = [] if sources is None else [source_columns(rig, sources)]
+    if further is not None:
+        parts.append(Columns(*(_in_solved_bins(rig, x) for x in further)))
+    return jax.tree.map(lambda *x: jnp.concatenate(x, -1), *parts) if parts else None
+
+
+def design_filters(
+    rig: Rig, estimate: Estimate = Estimate(), magls: bool = True, columns: Columns | None = None
+) -> Filters:
     """The filters for an estimate, as `solve` gives them. Differentiable in all of its parts."""
     bins, every_bin = solved_bins(rig.rate_hz), np.arange(rig.hop + 1)
-    columns = None if estimate.sources is None else source_columns(rig, estimate.sources)
+    columns = _all_columns(rig, estimate.sources, columns)
     regularisation, share = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, every_bin.shape)[bins],
+        lambda x: _in_solved_bins(rig, x),
         (estimate.regularisation, estimate.phase_share),
     )
     filters = solve(
@@ -139,3 +165,20 @@ def design_filters(rig: Rig, estimate: Estimate = Estimate(), magls: bool = True
     below, above = filters[np.floor(place).astype(int)], filters[np.ceil(place).astype(int)]
     angle = safe_angle(jnp.sum(above * jnp.conj(below), -1, keepdims=True))
     return blend(below, above, jnp.asarray(place % 1, rig.grid.dtype)[:, None, None], angle)
+
+
+def design_variants(
+    rig: Rig,
+    estimate: Estimate,
+    strengths: Float[Array, "variant #bin source"],
+    columns: Columns | None = None,
+) -> tuple[Filters, Complex[Array, "variant bin ear mic"]]:
+    """`design_filters`, and its filters without MagLS for other strengths of the same sources."""
+    sources = estimate.sources
+    assert sources is not None
+
+    def variant(others: Array) -> Filters:
+        changed = estimate._replace(sources=sources._replace(strengths=others))
+        return design_filters(rig, changed, False, columns)
+
+    return design_filters(rig, estimate, columns=columns), jax.vmap(variant)(strengths)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import TINY, einsum, power, safe_abs
 from fovbsm_jax.filters.design import Design
-from fovbsm_jax.filters.inverse import invert, multiply
+from fovbsm_jax.filters.inverse import invert, invert_with, multiply
 
 Filters = Complex[Array, "bin ear mic"]
 """The coefficients c. Each ear hears cᴴx (Eq. 3)."""
@@ -45,6 +45,18 @@ def _projection(design: Design, squared: Array, bins: int) -> Complex[Array, "mi
     """VW²h* in the first `bins` bins."""
     sums = einsum("feq,fmq->fem", design.hrtf[:bins] * squared[None, None], design.steering[:bins])
     return _times_conjugate(*jnp.split(sums, 2, 1)).T
+
+
+def _regularised_inverse(design: Design, gram: Array, regularisation: Array) -> Array:
+    """(VW²Vᴴ + Λ)⁻¹, whitened, for λ in all bins, in each, or in each bin and microphone."""
+    each_mic = regularisation.ndim == 2
+    least = jax.lax.stop_gradient(regularisation.min(1)) if each_mic else regularisation
+    noise = design.noise_gain.T * jnp.reshape(least, (1, -1))
+    matrices = gram + jnp.eye(len(gram))[..., None] * noise[None]
+    if not each_mic:
+        return invert(matrices)
+    excess = jnp.broadcast_to(regularisation - least[:, None], design.noise_gain.shape)
+    return invert_with(matrices, design.whitener.transpose(2, 1, 0), excess.T)
 
 
 def _add_columns(inverse: Array, steering: Array, squared: Array) -> tuple[Array, Array]:
@@ -90,7 +102,7 @@ def solve(
     not have, mixes that target (0) with the HRTF itself (1). `regularisation` replaces the
     design's λ, in all bins or in each.
     """
-    (bins, mics, _), directions = design.whitener.shape, design.steering.shape[2]
+    (bins, _, _), directions = design.whitener.shape, design.steering.shape[2]
     weights = jnp.ones(directions) if weights is None else jnp.asarray(weights)
     if weights.shape != (directions,):
         raise ValueError(
@@ -99,8 +111,7 @@ def solve(
         )
     squared = weights.astype(design.steering.dtype) ** 2
     regularisation = design.regularisation if regularisation is None else regularisation
-    noise = design.noise_gain.T * jnp.reshape(regularisation, (1, -1))
-    inverse = invert(_gram(design, squared) + jnp.eye(mics)[..., None] * noise[None])
+    inverse = _regularised_inverse(design, _gram(design, squared), jnp.asarray(regularisation))
 
     low = design.crossover_bin if magls else bins
     exact_bins = low if phase_share is None else bins

@@ -13,9 +13,9 @@ LAYERS = [
     "acoustics",
     "filters",
     "metrics",
-    "methods",
     "io",
     "simulation",
+    "methods",
     "rendering",
     "training",
     "evaluation",
@@ -47,7 +47,7 @@ def test_imports_point_down(layer):
     assert not {pair for pair in used if LAYERS.index(pair[1]) > LAYERS.index(layer)}
 
 
-@pytest.mark.parametrize("layer", ["acoustics", "filters", "metrics", "methods"])
+@pytest.mark.parametrize("layer", ["acoustics", "filters", "metrics"])
 def test_the_pure_layers_touch_no_files(layer):
     assert not {(name, parts[0]) for name, parts in imports(layer) if parts[0] in FILE_AND_SCREEN}
 

@@ -14,6 +14,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from fovbsm_jax import __version__
 from fovbsm_jax.errors import InputError, InputWarning
 
 COMMANDS = {
@@ -57,9 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(_usage())
         return 0
     if name == "--version":
-        from importlib.metadata import version
-
-        print(version("fovbsm-jax"))
+        print(__version__)
         return 0
     if name not in COMMANDS:
         cause = f"there is no command {name!r}" if name else "name a command"

@@ -70,7 +70,7 @@ class RenderingOptions:
         model = load_model(self.model) if self.model else None
         method = self.method or (model.architecture.method if model else default)
         return FileRenderer(
-            method,  # type: ignore[arg-type]
+            method,
             head,
             load_array(self.array) if self.array else None,
             self.array,

@@ -22,8 +22,9 @@ from fovbsm_jax.evaluation.truth import (
 )
 from fovbsm_jax.filters.apply import convolve
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources, design_filters, turn_head
+from fovbsm_jax.methods.reports import describe_sources
 from fovbsm_jax.rendering.offline import Rendering
-from fovbsm_jax.rendering.reports import Segment, describe_sources
+from fovbsm_jax.rendering.reports import Segment
 from fovbsm_jax.simulation.dataset import Example
 from fovbsm_jax.simulation.scenes import Scene
 

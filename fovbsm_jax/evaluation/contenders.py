@@ -12,7 +12,6 @@ from fovbsm_jax.evaluation.paper import MEAN_APERTURE_DEG
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.io.text import suggestion
-from fovbsm_jax.methods.engine import Method
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.methods.model_files import fits_array, load_model
 from fovbsm_jax.rendering.live import StreamRenderer
@@ -118,7 +117,7 @@ class LineUp:
     def _contender(self, name: str, model: Model | None) -> Contender:
         if name in ("srp-phat", "oracle"):
             return (Oracle if name == "oracle" else SrpPhat)(self.rig, self.most_talkers)
-        array, hrtf, method = self.rig.array, self.rig.hrtf, cast(Method, _NETWORKS.get(name, name))
+        array, hrtf, method = self.rig.array, self.rig.hrtf, _NETWORKS.get(name, name)
         if method == "net" and not fits_array(net := model or load_model("net"), array):
             raise InputError(
                 f"the net model was trained for another array, {net.array_name}. Train one for "
@@ -128,6 +127,8 @@ class LineUp:
             return streamed(StreamRenderer(method, array, hrtf, model=model))
         renderer = Renderer(method, array, hrtf, model=model)
         if name == "net-fixed-aperture":
-            network = _FixedAperture(renderer.engine.network, self.aperture_deg)
-            renderer.engine = dataclasses.replace(renderer.engine, network=network)
+            fixed = dataclasses.replace(
+                renderer.engine.estimator, aperture_deg=np.array(self.aperture_deg)
+            )
+            renderer.engine = dataclasses.replace(renderer.engine, estimator=fixed)
         return _offline(renderer)

@@ -110,6 +110,13 @@ def _load(path: Path, function: Callable, arguments: tuple) -> Callable:
     return compiled
 
 
+def _is_ours(tree: Any) -> bool:
+    """Whether a pytree's code is all covered by the folder's stamp, unlike a user's method."""
+    kind, _ = tree.node_data() or (tuple, None)
+    ours = kind.__module__.partition(".")[0] in ("builtins", "fovbsm_jax", "flax")
+    return ours and not getattr(kind, "foreign", False) and all(map(_is_ours, tree.children()))
+
+
 def stored_jit(function: Callable) -> Callable:
     """`jax.jit` of a named function or a partial of one, kept on disk if that is turned on."""
     plain, loaded = jax.jit(function), {}
@@ -119,7 +126,9 @@ def stored_jit(function: Callable) -> Callable:
             return plain(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
         key = tree, *((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        if key not in loaded:
+        if key not in loaded and not _is_ours(tree):
+            loaded[key] = plain
+        elif key not in loaded:
             settings = jax.default_backend(), jax.config.values["jax_enable_x64"]
             text = re.sub("0x[0-9a-f]+", "", repr((function, key, settings)))
             loaded[key] = _load(

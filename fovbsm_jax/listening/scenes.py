@@ -11,9 +11,9 @@ from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.audio import open_recording
 from fovbsm_jax.io.text import suggestion
 from fovbsm_jax.listening.stimuli import REFERENCE, Trial
-from fovbsm_jax.methods.engine import METHODS, Method
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.methods.model_files import load_model
+from fovbsm_jax.methods.registry import BUILT_IN as METHODS
 from fovbsm_jax.rendering.offline import Renderer
 from fovbsm_jax.simulation.dataset import RATE_HZ, Example
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS, Room
@@ -28,13 +28,13 @@ PAPER_SCENARIOS = {
 _LONGEST_SPEECH_S = 10
 
 
-def load_models(methods: Sequence[str], folders: Sequence[Path]) -> dict[Method, Model | None]:
+def load_models(methods: Sequence[str], folders: Sequence[Path]) -> dict[str, Model | None]:
     """Each method with its model from `folders`, or None for the shipped one or for no model."""
-    models: dict[Method, Model | None] = {}
+    models: dict[str, Model | None] = {}
     for name in ",".join(methods).split(","):
         if name not in METHODS:
             raise InputError(f"--methods: no method '{name}'. {suggestion(name, METHODS)}")
-        models[cast(Method, name)] = None
+        models[cast(str, name)] = None
     for folder in folders:
         model = load_model(folder)
         method = model.architecture.method

@@ -1,47 +1,78 @@
-"""A method made ready for one array, one HRTF set and one rate."""
+"""A method made ready for one rig, with stand-ins for the optional parts that it lacks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar
 
 import jax
-from jaxtyping import Array, Complex
+import numpy as np
 
-from fovbsm_jax.filters.masks import FieldOfView, hard_mask, soft_mask
-from fovbsm_jax.filters.rig import Estimate, Rig
-from fovbsm_jax.methods.focus.refiner import Refined
-from fovbsm_jax.methods.focus.search import Searcher
-from fovbsm_jax.methods.focus.summary import Summary, search_estimate
+from fovbsm_jax.filters.rig import Rig, design_filters
+from fovbsm_jax.methods.interface import Hops, Method, Plan, Stretch, Tracks
+from fovbsm_jax.methods.windows import Unchanging, Windowed, listens
 
-Method = Literal["bsm", "fov", "net", "focus", "focus-search"]
-METHODS: tuple[Method, ...] = get_args(Method)
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class _Constant:
+    """Carries an object that is not a pytree of arrays into compiled code, as a constant."""
+
+    wrapped: Any
+    foreign: ClassVar[bool] = True
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "wrapped"), name)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Engine:
-    """A pytree, so that it goes into compiled functions as an argument."""
+    """A method and its rig. It is a pytree, so it goes into compiled functions as an argument.
 
-    method: Method = field(metadata={"static": True})
+    The method's own attributes, such as `network`, can be read from the engine too.
+
+    Attributes:
+        method: The method's name.
+        rig: The array, the HRTFs and the rate.
+        estimator: The method itself.
+        listens: False if its estimate is the same for every recording.
+    """
+
+    method: str = field(metadata={"static": True})
     rig: Rig
-    searcher: Searcher | None = None
-    network: Any = None
-    view: FieldOfView | None = None
-    """The fixed field of view of `fov`."""
-    most_sources: int = field(default=3, metadata={"static": True})
+    estimator: Any
+    listens: bool = field(metadata={"static": True})
 
-    def fixed_estimate(self) -> Estimate:
-        """What the method says without hearing anything."""
-        return Estimate(None if self.view is None else hard_mask(self.view, self.rig.grid))
+    def __getattr__(self, name: str) -> Any:
+        if name in ("network", "searcher", "view", "most_sources"):
+            return getattr(self.estimator, name, None)
+        raise AttributeError(f"an Engine has no attribute {name!r}")
 
-    def view_estimate(
-        self, spectra: Complex[Array, "mic frame bin"]
-    ) -> tuple[FieldOfView, Estimate]:
-        """`net`: the predicted field of view, and its soft mask."""
-        view = jax.tree.map(lambda x: x[0], self.network(spectra[None]))
-        return view, Estimate(soft_mask(view, self.rig.grid))
+    @property
+    def _stand_in(self) -> Windowed | Unchanging:
+        return (Windowed if self.listens else Unchanging)(self.method, self.estimator)
 
-    def source_estimate(self, summary: Summary) -> Estimate | Refined:
-        """`focus`: the learned stage's controls, or for `focus-search` the fitted model."""
-        if self.network is None:
-            return search_estimate(self.rig, summary)
-        return self.network(self.rig, summary)
+    @property
+    def tracker(self) -> Tracks:
+        """What follows a stream: the method, or else its estimates on the recent frames."""
+        return self.estimator if hasattr(self.estimator, "follow") else self._stand_in
+
+    def stretches(self, hops: Hops, count: int) -> Iterator[Stretch]:
+        """The estimates for a recording of `count` hops."""
+        source = self.estimator if hasattr(self.estimator, "stretches") else self._stand_in
+        return source.stretches(self.rig, hops, count)
+
+    def plan(self, rig: Rig, estimate: Any) -> Plan:
+        """The plan for an estimate. `rig` is the engine's, with the head as it is turned."""
+        if hasattr(self.estimator, "plan"):
+            return self.estimator.plan(rig, estimate)
+        return Plan(design_filters(rig, estimate))
+
+
+def start_engine(name: str, method: Method, rig: Rig) -> Engine:
+    """Prepare the method for the rig, and check the shapes of what it returns."""
+    estimator: Any = method.prepare(rig) if hasattr(method, "prepare") else method
+    if not all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(estimator)):
+        estimator = _Constant(estimator)
+    tracks = hasattr(estimator, "follow") and hasattr(estimator, "stretches")
+    return jax.device_put(Engine(name, rig, estimator, tracks or listens(name, estimator, rig)))

@@ -64,6 +64,14 @@ class Plan(NamedTuple):
     variation: Callable[[Spectra], Complex[Array, "ear later_frame bin"]] | None = None
 
 
+class Event(NamedTuple):
+    """Something that a report lists apart from the sources, such as the wearer speaking."""
+
+    kind: str
+    start_s: float
+    end_s: float
+
+
 class Stretch(NamedTuple):
     """A part of a recording with one estimate.
 
@@ -72,12 +80,14 @@ class Stretch(NamedTuple):
         estimate: An `Estimate`, or whatever the method's own `plan` takes.
         sources: What the report lists for it, strongest first.
         minor_sources: Further arrivals for the report.
+        events: What else happened in it, timed from the start of the recording.
     """
 
     stop: int
     estimate: Any
     sources: list[dict[str, Any]]
     minor_sources: list[dict[str, Any]]
+    events: tuple[Event, ...] = ()
 
 
 class Moment(NamedTuple):
@@ -136,6 +146,14 @@ class Tracks(Protocol):
 
     def heard(self, track: Any) -> Heard:
         """The track as rows of the report. Not traced."""
+
+
+@runtime_checkable
+class Flags(Protocol):
+    """Optional, beside `Tracks`: a stream's counterpart of `Stretch.events`."""
+
+    def happening(self, track: Any) -> list[str]:
+        """The kinds of event that are under way. Not traced."""
 
 
 @runtime_checkable

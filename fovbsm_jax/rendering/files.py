@@ -16,7 +16,6 @@ from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.io.atomic import atomic_path, write_json
 from fovbsm_jax.io.audio import Recording, audio_writer, parse_channels
-from fovbsm_jax.methods.engine import Method
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.rendering.channels import inspect_channels
 from fovbsm_jax.rendering.head import HeadTrack
@@ -41,7 +40,7 @@ class Opened(NamedTuple):
 class FileRenderer:
     """Settings that hold for many files. With no `array`, 7 channels mean `aria7`, else `aria5`."""
 
-    method: Method
+    method: str
     head: HeadTrack
     array: MicrophoneArray | None = None
     array_name: str | None = None

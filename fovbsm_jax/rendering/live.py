@@ -12,21 +12,15 @@ from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
-from fovbsm_jax.methods.engine import Method
-from fovbsm_jax.methods.focus.plan import Plan
+from fovbsm_jax.methods.checks import check_output
+from fovbsm_jax.methods.interface import CHUNK, Method, Plan
 from fovbsm_jax.methods.model import Model
+from fovbsm_jax.methods.registry import DEFAULT
 from fovbsm_jax.rendering.head import HeadTrack, as_head_track
 from fovbsm_jax.rendering.offline import Blocks, checked_signals, realigned
-from fovbsm_jax.rendering.reports import Segment, describe_sources, describe_view
-from fovbsm_jax.rendering.segments import CHUNK
+from fovbsm_jax.rendering.reports import Segment
 from fovbsm_jax.rendering.setup import prepare_engine
-from fovbsm_jax.rendering.streaming import (
-    FocusTrack,
-    NetTrack,
-    StreamState,
-    start_stream,
-    stream_step,
-)
+from fovbsm_jax.rendering.streaming import StreamState, start_stream, stream_step
 
 _start = jax.jit(start_stream)
 
@@ -47,7 +41,7 @@ class StreamRenderer:
 
     def __init__(
         self,
-        method: Method = "focus",
+        method: Method | Model | str = DEFAULT,
         array: MicrophoneArray | str | Path = "aria5",
         hrtf: Responses | str | Path | None = None,
         rate_hz: int = 16000,
@@ -84,19 +78,14 @@ class StreamRenderer:
         while waiting.shape[1] >= self._hop:
             self.state, output = self._step(self.state, waiting[:, : self._hop], self._head_deg)
             waiting = waiting[:, self._hop :]
-            outputs.append(np.asarray(output))
+            outputs.append(check_output(self.engine.method, np.asarray(output)))
         self._waiting = waiting
         output, self._ready = np.split(np.concatenate(outputs, 1), [samples.shape[1]], 1)
         return output
 
     def heard(self) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
         """The sources and the minor sources of the current estimate, as in a `Segment`."""
-        track = self.state.track
-        if isinstance(track, FocusTrack):
-            return describe_sources(track.sources, track.gains)
-        if isinstance(track, NetTrack) and self.state.estimate.weights.min() < 1:
-            return describe_view(track.view), []
-        return [], []
+        return self.engine.tracker.heard(self.state.track)
 
     def render_blocks(
         self,

@@ -18,9 +18,7 @@ from fovbsm_jax.filters.apply import (
     surroundings,
 )
 from fovbsm_jax.filters.solve import Filters
-from fovbsm_jax.methods.focus.evidence import HISTORY
-from fovbsm_jax.methods.focus.plan import Plan
-from fovbsm_jax.methods.focus.variation import vary
+from fovbsm_jax.methods.interface import HISTORY, Plan
 
 
 class MixState(NamedTuple):
@@ -93,7 +91,7 @@ def advance(
     tail = state.tail
     if plan.variation is not None:
         # A frame's variation spreads to its edges, so it is faded there to avoid steps.
-        frames = jnp.fft.irfft(vary(plan.variation, spectra), 2 * hop) * _edge_fade(hop)[None, None]
+        frames = jnp.fft.irfft(plan.variation(spectra), 2 * hop) * _edge_fade(hop)[None, None]
         tails = jnp.concatenate([tail[:, None], frames[..., hop:]], 1)
         output, tail = output + tails[:, :-1] + frames[..., :hop], tails[:, -1]
     return MixState(samples[:, -2:], spectra[:, -HISTORY - 1 :], filters, responses, tail), output

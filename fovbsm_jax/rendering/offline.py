@@ -16,14 +16,15 @@ from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.io.compiled import stored_jit
-from fovbsm_jax.methods.engine import Method
-from fovbsm_jax.methods.focus.plan import Plan, make_plan
+from fovbsm_jax.methods.checks import check_output
+from fovbsm_jax.methods.engine import Engine
+from fovbsm_jax.methods.interface import CHUNK, Method, Plan, Stretch
 from fovbsm_jax.methods.model import Model
+from fovbsm_jax.methods.registry import DEFAULT
 from fovbsm_jax.rendering.channels import inspect_channels
 from fovbsm_jax.rendering.head import HeadTrack, as_head_track
 from fovbsm_jax.rendering.mixer import advance, start_mixing
 from fovbsm_jax.rendering.reports import Segment
-from fovbsm_jax.rendering.segments import CHUNK, Stretch, stretches
 from fovbsm_jax.rendering.setup import prepare_engine
 
 Blocks = Callable[[int], Iterator[np.ndarray]]
@@ -32,7 +33,7 @@ Blocks = Callable[[int], Iterator[np.ndarray]]
 _SHARES = (1 / 4, 1 / 3, 1 / 2, 1.0)
 _turn_head, _make_plan, _start_mixing = (
     stored_jit(turn_head),
-    stored_jit(make_plan),
+    stored_jit(Engine.plan),
     stored_jit(start_mixing),
 )
 _advance = stored_jit(functools.partial(advance, shares=_SHARES))
@@ -78,7 +79,7 @@ class Renderer:
 
     def __init__(
         self,
-        method: Method = "focus",
+        method: Method | Model | str = DEFAULT,
         array: MicrophoneArray | str | Path = "aria5",
         hrtf: Responses | str | Path | None = None,
         rate_hz: int = 16000,
@@ -122,7 +123,9 @@ class Renderer:
         """The output of a recording of `frames` samples, block by block."""
         rig = self.engine.rig
         bulk = round(rig.hrtf.bulk_delay_s * rig.rate_hz)
-        return realigned(self._mix(blocks, frames, head, on_segment), rig.hop - bulk, frames)
+        mixed = self._mix(blocks, frames, head, on_segment)
+        checked = (check_output(self.engine.method, block) for block in mixed)
+        return realigned(checked, rig.hop - bulk, frames)
 
     def _rig_at(self, head_deg: np.ndarray) -> Rig:
         if not np.array_equal(head_deg, self._turned[0]):
@@ -130,7 +133,7 @@ class Renderer:
         return self._turned[1]
 
     def _plan(self, rig: Rig, stretch: Stretch) -> Plan:
-        plan = _make_plan(rig, self.engine.searcher, stretch.estimate)
+        plan = _make_plan(self.engine, rig, stretch.estimate)
         return Plan(plan.filters) if self.steady else plan
 
     def _mix(
@@ -154,7 +157,7 @@ class Renderer:
 
         size = len(_SHARES) if np.ptp(head.angles_deg, 0).any() else CHUNK
         inputs, state, start, planned_for = hops(size), None, 0, None
-        for stretch in stretches(self.engine, hops, -(-frames // hop)):
+        for stretch in self.engine.stretches(hops, -(-frames // hop)):
             # The output is one hop late, so the last stretch runs on until all of it is out.
             stop = stretch.stop * CHUNK + (stretch.stop * CHUNK * hop >= frames)
             outputs = []

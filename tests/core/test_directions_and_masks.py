@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from checked import call, relative_errors
 from fixtures.synthetic import synthetic_hrtf
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.spatial.transform import Rotation
 
 from fovbsm_jax.acoustics.arrays import BUILT_IN

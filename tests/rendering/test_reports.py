@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fovbsm_jax as fb
-from fovbsm_jax.rendering.reports import describe_sources
+from fovbsm_jax.methods.reports import describe_sources
 
 
 def listed(angles_deg, gains, strengths):

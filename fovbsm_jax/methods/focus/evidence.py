@@ -14,11 +14,10 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, power
 from fovbsm_jax.filters.rig import Rig
+from fovbsm_jax.methods.interface import HISTORY
 
 BAND_BINS = 4
 MOST_BANDS = 64
-HISTORY = 4
-"""The frames before a stretch that are needed to recognise its onsets."""
 NOISE_FLOOR = 1e-3
 """The sensor noise that whitening allows for, relative to the diffuse field."""
 _ONSET_RATIO = 30.0

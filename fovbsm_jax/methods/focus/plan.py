@@ -5,8 +5,6 @@ repeated with each source made dominant, and learned gates move each point towar
 `variation.py` applies them.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -18,13 +16,7 @@ from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.methods.focus.refiner import Refined
 from fovbsm_jax.methods.focus.search import Searcher
 from fovbsm_jax.methods.focus.variation import Variation
-
-
-class Plan(NamedTuple):
-    """What rendering needs."""
-
-    filters: Filters
-    variation: Variation | None = None
+from fovbsm_jax.methods.interface import Plan
 
 
 def make_plan(rig: Rig, searcher: Searcher | None, refined: Estimate | Refined) -> Plan:

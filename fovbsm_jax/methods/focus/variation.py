@@ -28,6 +28,9 @@ class Variation(NamedTuple):
     source_gate: Gate
     level_gate: Gate
 
+    def __call__(self, spectra: Complex[Array, "mic frame bin"]) -> Array:
+        return vary(self, spectra)
+
 
 def _total(values: Array) -> Array:
     return sum(values[1:], values[0])

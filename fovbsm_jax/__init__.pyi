@@ -1,0 +1,90 @@
+# The public API. `__init__.py` reads this list, and loads each name on first use.
+from .acoustics.arrays import (
+    FreeFieldArray as FreeFieldArray,
+    MeasuredArray as MeasuredArray,
+    MicrophoneArray as MicrophoneArray,
+    RigidSphereArray as RigidSphereArray,
+)
+from .acoustics.directions import (
+    angles_deg as angles_deg,
+    fibonacci_grid as fibonacci_grid,
+    unit_vector as unit_vector,
+)
+from .acoustics.responses import Responses as Responses
+from .acoustics.steering import (
+    free_field_steering as free_field_steering,
+    open_sphere_steering as open_sphere_steering,
+    rigid_sphere_steering as rigid_sphere_steering,
+)
+from .acoustics.stft import bin_frequencies as bin_frequencies, istft as istft, stft as stft
+from .errors import InputError as InputError, InputWarning as InputWarning
+from .evaluation.gradients import check_gradients as check_gradients
+from .evaluation.sweep import sweep as sweep
+from .filters.apply import (
+    apply_filters as apply_filters,
+    convolve as convolve,
+    fir_taps as fir_taps,
+    reproduced_hrtf as reproduced_hrtf,
+)
+from .filters.design import Design as Design, prepare_design as prepare_design
+from .filters.masks import (
+    FieldOfView as FieldOfView,
+    hard_mask as hard_mask,
+    soft_mask as soft_mask,
+)
+from .filters.rig import (
+    Estimate as Estimate,
+    Rig as Rig,
+    Sources as Sources,
+    design_filters as design_filters,
+    prepare_rig as prepare_rig,
+    turn_head as turn_head,
+)
+from .filters.solve import Columns as Columns, Filters as Filters, solve as solve
+from .io.arrays import (
+    load_array as load_array,
+    measured_array as measured_array,
+    save_array_sofa as save_array_sofa,
+)
+from .io.hrtf import load_hrtf as load_hrtf
+from .methods.engine import Engine as Engine
+from .methods.focus.search import Searcher as Searcher, prepare_searcher as prepare_searcher
+from .methods.focus.summary import locate_sources as locate_sources
+from .methods.interface import (
+    Event as Event,
+    Method as Method,
+    Moment as Moment,
+    Plan as Plan,
+    Stretch as Stretch,
+)
+from .methods.model import Model as Model
+from .methods.model_files import load_model as load_model
+from .methods.net.losses import total_loss as total_loss, view_losses as view_losses
+from .metrics.cues import (
+    cue_errors as cue_errors,
+    icld_db as icld_db,
+    ild_db as ild_db,
+    ipd_deg as ipd_deg,
+    itd_s as itd_s,
+)
+from .metrics.nmse import nmse_db as nmse_db
+from .rendering.head import HeadTrack as HeadTrack
+from .rendering.live import StreamRenderer as StreamRenderer
+from .rendering.offline import Renderer as Renderer, Rendering as Rendering
+from .rendering.reports import Segment as Segment
+from .rendering.setup import prepare_engine as prepare_engine
+from .rendering.streaming import (
+    StreamState as StreamState,
+    start_stream as start_stream,
+    stream_step as stream_step,
+)
+from .simulation.dataset import Dataset as Dataset, Example as Example
+from .simulation.rooms import Room as Room
+from .simulation.scenes import (
+    Scene as Scene,
+    Signals as Signals,
+    Simulator as Simulator,
+    Talker as Talker,
+)
+
+__version__: str

@@ -1,0 +1,116 @@
+"""`focus` as a method: search, learned stage, tracking and frame-by-frame control."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from fovbsm_jax.filters.rig import Estimate, Rig, Sources
+from fovbsm_jax.io.compiled import stored_jit
+from fovbsm_jax.methods.focus.evidence import Evidence, gather_evidence
+from fovbsm_jax.methods.focus.plan import make_plan
+from fovbsm_jax.methods.focus.refiner import Refined, Refiner
+from fovbsm_jax.methods.focus.search import (
+    MOST_SOURCES,
+    Found,
+    Searcher,
+    nothing_found,
+    place_source,
+    prepare_searcher,
+)
+from fovbsm_jax.methods.focus.segments import stretches
+from fovbsm_jax.methods.focus.summary import (
+    Summary,
+    search_estimate,
+    summarise_clip,
+    summarise_evidence,
+    summarise_found,
+)
+from fovbsm_jax.methods.focus.tracking import Track, remember
+from fovbsm_jax.methods.interface import (
+    HISTORY,
+    PERIOD,
+    Heard,
+    Hops,
+    Moment,
+    Plan,
+    Spectra,
+    Stretch,
+)
+from fovbsm_jax.methods.reports import describe_sources
+
+_prepare_searcher = stored_jit(prepare_searcher)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Focus:
+    """Point sources over a diffuse field. With no `network` it is `focus-search`."""
+
+    network: Refiner | None = None
+    most_sources: int = field(default=MOST_SOURCES, metadata={"static": True})
+    searcher: Any = None
+    """The `Searcher` for the rig, which `prepare` adds."""
+
+    def prepare(self, rig: Rig) -> "Focus":
+        return dataclasses.replace(self, searcher=_prepare_searcher(rig))
+
+    def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
+        """The estimate of the steady filters, without the frame-by-frame part."""
+        searcher: Searcher = prepare_searcher(rig) if self.searcher is None else self.searcher
+        controls = self._controls(rig, summarise_clip(rig, searcher, spectra, self.most_sources))
+        return controls if isinstance(controls, Estimate) else controls.estimate
+
+    def plan(self, rig: Rig, estimate: Estimate | Refined) -> Plan:
+        return make_plan(rig, self.searcher, estimate)
+
+    def _controls(self, rig: Rig, summary: Summary) -> Estimate | Refined:
+        return search_estimate(rig, summary) if self.network is None else self.network(rig, summary)
+
+    def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
+        def listen(evidence: Evidence) -> tuple[Any, Heard]:
+            controls, sources, gains = _listen(self, rig, evidence)
+            return controls, describe_sources(sources, gains)
+
+        return stretches(rig, self.searcher, listen, hops, count)
+
+    def start_track(self, rig: Rig) -> tuple[Track, Any]:
+        silence = jnp.zeros((rig.array.count, HISTORY + 1, rig.hop + 1), rig.design.whitener.dtype)
+        evidence = gather_evidence(self.searcher.bin_whitener, silence)
+        return self._conclude(rig, evidence, nothing_found(self.searcher, self.most_sources))
+
+    def follow(
+        self, rig: Rig, track: Track, estimate: Any, moment: Moment
+    ) -> tuple[Track, Any, Array]:
+        """Every hop adds evidence. Of each four, one searches and the next estimates."""
+        counts = moment.sounding & (moment.hops_done > 0)
+        new = gather_evidence(self.searcher.bin_whitener, moment.spectra, counts)
+        track = track._replace(evidence=remember(track.evidence, new, moment.sounding))
+
+        def search() -> tuple[Track, Any]:
+            slot = moment.hops_done // PERIOD % self.most_sources
+            found = place_source(rig, self.searcher, track.evidence, track.found, slot)
+            return track._replace(found=found), estimate
+
+        def conclude() -> tuple[Track, Any]:
+            return self._conclude(rig, track.evidence, track.found)
+
+        later = jax.lax.switch(moment.phase, (search, conclude, lambda: (track, estimate)))
+        return *later, jnp.array(True)
+
+    def _conclude(self, rig: Rig, evidence: Evidence, found: Found) -> tuple[Track, Any]:
+        summary = summarise_found(rig, self.searcher, evidence, found)
+        return Track(evidence, found, summary.sources, summary.gains), self._controls(rig, summary)
+
+    def heard(self, track: Track) -> Heard:
+        return describe_sources(track.sources, track.gains)
+
+
+@stored_jit
+def _listen(focus: Focus, rig: Rig, evidence: Evidence) -> tuple[Any, Sources, Array]:
+    summary = summarise_evidence(rig, focus.searcher, evidence, focus.most_sources)
+    return focus._controls(rig, summary), summary.sources, summary.gains

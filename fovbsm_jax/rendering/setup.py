@@ -25,7 +25,7 @@ from fovbsm_jax.methods.registry import DEFAULT, Settings, choose_method, requir
 def _rig(
     rate_hz: int, near_field: bool, array: MicrophoneArray, hrtf: Responses, grid: Any, scale: float
 ) -> Rig:
-    return rig_on_grid(array, hrtf, grid, rate_hz, scale)
+    return rig_on_grid(array, hrtf, grid, rate_hz, scale, near_field)
 
 
 @functools.cache

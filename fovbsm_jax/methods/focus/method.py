@@ -56,6 +56,11 @@ class Focus:
     searcher: Any = None
     """The `Searcher` for the rig, which `prepare` adds."""
 
+    @property
+    def default_near_field(self) -> bool:
+        """A network of revision 1 was trained with far-field ears, and keeps them."""
+        return getattr(self.network, "revision", 1) > 1
+
     def prepare(self, rig: Rig) -> "Focus":
         return dataclasses.replace(self, searcher=_prepare_searcher(rig))
 

@@ -19,15 +19,19 @@ class Options:
     out: Path = Path("data/generated/paper")
     """The data set's folder."""
     recipe: Path | None = None
-    """A TOML recipe, such as those in data/. The default is the paper's."""
+    """A TOML file, or a built-in name such as hard or devices. The default is paper."""
     scenes: int | None = None
     """Scale the recipe's splits to about this many scenes in all."""
     seed: int | None = None
     """Replace the recipe's seed."""
-    array: str = "aria5"
-    """A built-in name, a CSV of positions or a SOFA file of measured responses."""
-    hrtf: Path | None = None
-    """A SOFA file. The default is the KU100."""
+    array: str | None = None
+    """A built-in name, a CSV of positions or a SOFA file of responses. The default is aria5."""
+    hrtf: tuple[Path, ...] = ()
+    """A SOFA file in place of the KU100. A pool of devices takes several, besides the KU100."""
+    sounds: Path | None = None
+    """A folder of music and everyday sounds, for a recipe with a sound_share."""
+    leave_out: tuple[str, ...] = ()
+    """Subfolders, files or patterns of --sounds not to use."""
     shard: str = "0/1"
     """i/N: make part i of N, counted from 0."""
     workers: int | None = None
@@ -43,11 +47,10 @@ def run(options: Options) -> None:
         if (value := getattr(options, name)) is not None and value < 1:
             raise InputError(f"--{name} {value}: it must be at least 1.")
 
-    from fovbsm_jax.io.recipes import load_recipe
     from fovbsm_jax.simulation.generate import generate_dataset
-    from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
+    from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe, load_dataset_recipe
 
-    recipe = load_recipe(options.recipe, DatasetRecipe) if options.recipe else DatasetRecipe()
+    recipe = load_dataset_recipe(options.recipe) if options.recipe else DatasetRecipe()
     changes: dict = {} if options.seed is None else {"seed": options.seed}
     if options.scenes:
         sizes = {split: getattr(recipe, split) for split in SPLITS}
@@ -65,6 +68,8 @@ def run(options: Options) -> None:
             (int(match[1]), int(match[2])),
             options.workers or cores or 1,
             progress,
+            options.sounds,
+            options.leave_out,
         )
     sizes_text = ", ".join(f"{getattr(recipe, split)} {split}" for split in SPLITS)
     print(f"{options.out}: shard {options.shard} of {sizes_text} scenes is complete")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import tomllib
 import types
 import typing
@@ -26,6 +27,22 @@ _KINDS = {
 
 class _WrongType(InputError):
     """A value that does not fit an annotation, though it may fit another member of a union."""
+
+
+def find_recipe(name_or_path: StrPath, folder: Path) -> StrPath:
+    """The user's own file if there is one, else the built-in recipe of this name in `folder`."""
+    name = os.fspath(name_or_path)
+    if os.path.isfile(name):
+        return name_or_path
+    built_in = {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    key = name.strip().lower().replace("-", "_")
+    if key in built_in:
+        return built_in[key]
+    if (stem := Path(key).stem) in built_in:
+        raise InputError(f"{name}: no such file. For the built-in recipe, give just '{stem}'.")
+    if name == Path(name).stem:
+        raise InputError(f"{name}: no such recipe or file. {suggestion(name, built_in)}")
+    return name_or_path
 
 
 def load_recipe(path: StrPath, cls: type[T]) -> T:

@@ -1,5 +1,6 @@
 """A data set on disk, read one scene at a time. `docs/formats.md` describes the files."""
 
+import functools
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,11 +13,12 @@ from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.recipes import recipe_from_dict
 from fovbsm_jax.io.stored import load_acoustics, read_header, same_signature, signature
+from fovbsm_jax.simulation.description import Fault, Scene, Signals, Talker
+from fovbsm_jax.simulation.pool import Device
 from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
 from fovbsm_jax.simulation.rooms import Room
-from fovbsm_jax.simulation.scenes import Scene, Signals, Talker
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RATE_HZ = 16000
 HEADER = "dataset.json"
 ACOUSTICS = "acoustics.npz"
@@ -31,16 +33,14 @@ class Example(NamedTuple):
     speech: tuple[str, ...]
 
 
-class Device(NamedTuple):
-    """An array and the ears to render for, as a method is told of them."""
-
-    array: MicrophoneArray
-    hrtf: Responses
-
-
 def scene_path(folder: Path, split: str, index: int, suffix: str) -> Path:
     """Where a scene's samples (`.npy`) or description (`.json`) are."""
     return folder / split / f"{index:06d}{suffix}"
+
+
+def device_path(folder: Path, recipe: DatasetRecipe, split: str, index: int) -> Path:
+    """Where a device's array and HRTF set are."""
+    return folder / "devices" / f"{split}-{index:04d}.npz" if recipe.devices else folder / ACOUSTICS
 
 
 def has_scene(folder: Path, split: str, index: int) -> bool:
@@ -54,7 +54,8 @@ def _scene(record: dict) -> Scene:
         Talker(**t | {"turns_s": tuple(map(tuple, t["turns_s"]))}) for t in record["talkers"]
     ]
     built: dict = {
-        "room": Room(tuple(room["size_m"]), room["t60_s"], tuple(room["head_m"])),
+        "room": Room(**room | {"size_m": tuple(room["size_m"]), "head_m": tuple(room["head_m"])}),
+        "faults": tuple(Fault(**fault) for fault in record.get("faults", ())),
         "talkers": tuple(talkers),
     }
     return Scene(**record | built)
@@ -75,13 +76,21 @@ class Dataset:
         self.split = split or present[0]
         if self.split not in present:
             raise InputError(f"{folder}: it has no {split} scenes, only {', '.join(present)}.")
-        self.devices: Sequence[Device] = (Device(*load_acoustics(self.folder / ACOUSTICS)),)
-        self.array, self.hrtf = self.devices[0]
-        self.near_field = False
+        self.near_field = self.recipe.near_field
+        self.array, self.hrtf = self._load_device(0)
+
+    def _load_device(self, index: int) -> Device:
+        return Device(*load_acoustics(device_path(self.folder, self.recipe, self.split, index)))
+
+    @functools.cached_property
+    def devices(self) -> Sequence[Device]:
+        """The split's devices, as a method is told of them. An ordinary data set has one."""
+        others = map(self._load_device, range(1, self.recipe.device_count(self.split)))
+        return (Device(self.array, self.hrtf), *others)
 
     def device_index(self, index: int) -> int:
         """Which of `devices` recorded the scene `index`."""
-        return range(len(self))[index] % len(self.devices)
+        return range(len(self))[index] % self.recipe.device_count(self.split)
 
     def __len__(self) -> int:
         return getattr(self.recipe, self.split)
@@ -112,6 +121,10 @@ class Dataset:
     def require_device(self, array: MicrophoneArray | None, hrtf: Responses | None) -> None:
         """Raise if a given array or HRTF set is not the one that the scenes were simulated with."""
         for option, given, stored in (("--array", array, self.array), ("--hrtf", hrtf, self.hrtf)):
+            if given is not None and self.recipe.devices:
+                raise InputError(
+                    f"{self.folder}: its scenes have devices of their own. Leave out {option}."
+                )
             if given is not None and not same_signature(signature(given), signature(stored)):
                 raise InputError(
                     f"{self.folder}: it was simulated with another {option} "

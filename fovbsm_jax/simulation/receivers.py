@@ -7,7 +7,6 @@ late and high-passed at 10 Hz.
 import functools
 from collections.abc import Callable, Iterator
 
-import jax
 import numpy as np
 import scipy.signal
 import scipy.sparse
@@ -17,6 +16,7 @@ from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
 from fovbsm_jax.simulation.rooms import Images
 
 LEAD = 40
+_LEAD_S = 2.5e-3
 _POINT_STEPS = 16
 _TABLE_STEPS = 8
 _TABLE_CELLS = 20
@@ -124,11 +124,13 @@ class DirectionalReceiver:
     most of the images, uses every other direction and delay, so that its rows fit the cache.
     """
 
-    def __init__(self, respond: Callable[..., jax.Array], rate_hz: int) -> None:
+    def __init__(self, respond: Callable[..., np.ndarray], rate_hz: int) -> None:
         """`respond(frequencies_hz, directions, nearness)` gives (bin, channel, direction)."""
         self._rate_hz, self._size = rate_hz, 2 * (rate_hz // 100)
         self._cycles = np.fft.rfftfreq(self._size)
-        self._respond = jax.jit(functools.partial(respond, self._cycles * rate_hz))
+        self._respond = functools.partial(respond, self._cycles * rate_hz)
+        # Responses may start before their wave reaches the origin, by a time and not by samples.
+        self._lead = max(LEAD, round(_LEAD_S * rate_hz))
 
         # Directions are tabled on an octahedron, where the nearest one is found by rounding.
         steps = np.linspace(-1, 1, 2 * _TABLE_CELLS + 1)
@@ -152,7 +154,7 @@ class DirectionalReceiver:
         self._table = np.ascontiguousarray(rows, np.float32)
 
     def _taps(self, spectra: np.ndarray, delays: np.ndarray) -> np.ndarray:
-        ramps = np.exp(-2j * np.pi * (delays[:, None, None] + LEAD) * self._cycles)
+        ramps = np.exp(-2j * np.pi * (delays[:, None, None] + self._lead) * self._cycles)
         return np.fft.irfft(spectra * ramps, self._size)
 
     def _tabled(
@@ -183,7 +185,7 @@ class DirectionalReceiver:
         exact = np.flatnonzero(images.reflections <= _EXACT_ORDER)
         exact_amplitudes = amplitudes[exact]
         amplitudes[exact] = 0
-        total = np.zeros((self._channels, length), np.float32)
+        total = np.zeros((self._channels, length + self._lead - LEAD), np.float32)
         for part, share in _parts(images, amplitudes):
             stride = 4 if share < _FAINTEST else 2 if share < _FAINT else 1
             members = images.offsets_m[:, part], delays[part], amplitudes[part]
@@ -196,4 +198,4 @@ class DirectionalReceiver:
         taps = self._taps(spectra.T, delays[exact] % 1) * exact_amplitudes[:, None, None]
         for start, response in zip(delays[exact].astype(int), taps, strict=True):
             _add_at(total, start, response)
-        return _high_pass(total, self._rate_hz)
+        return _high_pass(total, self._rate_hz)[:, self._lead - LEAD :]

@@ -2,17 +2,26 @@
 
 import dataclasses
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.io.paths import StrPath
+from fovbsm_jax.io.recipes import find_recipe, load_recipe
+from fovbsm_jax.simulation.description import Fault, FaultKind, Scene, Talker
+from fovbsm_jax.simulation.pool import DevicePool
+from fovbsm_jax.simulation.ranges import Range, check_limits
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS, Room, calibrated_absorption, image_sources
-from fovbsm_jax.simulation.scenes import Scene, Talker
 
-Range = tuple[float, float]
 SPLITS = ("train", "validation", "test")
+BUILT_IN_FOLDER = Path(__file__).with_name("recipes")
 _WALL_MARGIN_M = 0.1
+_HORIZON_DEG = 15.0
+_FAR_M = 1.0
+_WIND_SPREAD_DB = 6.0
+_SHARES = ("horizon", "far", "sound", "diffuse", "fault", "wind")
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,20 @@ class DatasetRecipe:
     diffuse_snr_db: Range | None = None
     gain_error_db: float = 0.0
     position_error_m: float = 0.0
+    near_field: bool = False
+    treble_t60_factor: Range = (1.0, 1.0)
+    talker_weights: tuple[float, ...] = ()
+    horizon_share: float = 0.0
+    far_share: float | None = None
+    sound_share: float = 0.0
+    diffuse_share: float = 1.0
+    fault_share: float = 0.0
+    faults: tuple[FaultKind, ...] = ("hiss", "wind", "dead", "inverted", "gain")
+    hiss_db: Range = (-10.0, 5.0)
+    fault_gain_db: Range = (6.0, 15.0)
+    wind_share: float = 0.0
+    wind_db: Range = (-5.0, 10.0)
+    devices: DevicePool | None = None
 
     def __post_init__(self) -> None:
         limits = {
@@ -60,17 +83,42 @@ class DatasetRecipe:
             "distance_m": (0.15, 1000),
             "talkers": (0, 16),
             "position_error_m": (0, 0.02),
+            **{f"{name}_share": (0, 1) for name in _SHARES},
+            **dict.fromkeys(("hiss_db", "wind_db"), (-100, 60)),
+            "fault_gain_db": (0, 60),
+            "treble_t60_factor": (0.1, 1),
         }
-        for name, (least, most) in limits.items():
-            value = getattr(self, name)
-            if value is not None and not np.all(np.diff([least, *np.atleast_1d(value), most]) >= 0):
-                raise InputError(
-                    f"{name} is {value}; it must lie within {least} to {most}, the least first"
-                )
+        check_limits(self, limits)
         if not (self.rooms and self.yaw_deg and self.train + self.validation + self.test):
             raise InputError("rooms and yaw_deg must not be empty, and one split must have scenes")
         if self.talkers[0] == 0 and self.diffuse_snr_db is None:
             raise InputError("a scene with no talkers would be silent; set diffuse_snr_db")
+        counts, weights = self.talkers[1] - self.talkers[0] + 1, self.talker_weights
+        if weights and not (len(weights) == counts and min(weights) >= 0 < sum(weights) < np.inf):
+            raise InputError(
+                f"talker_weights is {weights}; give {counts}, one for each count of talkers, "
+                "none negative and not all 0"
+            )
+        if self.far_share is not None and not self.distance_m[0] <= _FAR_M <= self.distance_m[1]:
+            raise InputError(f"far_share needs a distance_m that includes {_FAR_M:g} m")
+        if self.fault_share and not self.faults:
+            raise InputError("faults must not be empty while fault_share is above 0")
+        if self.devices and self.position_error_m:
+            raise InputError("position_error_m is for one array; a pool has devices.refit_m")
+
+    @property
+    def splits(self) -> list[str]:
+        """The splits that have scenes."""
+        return [split for split in SPLITS if getattr(self, split)]
+
+    def device_count(self, split: str) -> int:
+        """How many devices the split's scenes take turns on."""
+        return min(getattr(self.devices, split), getattr(self, split)) if self.devices else 1
+
+
+def load_dataset_recipe(name_or_path: StrPath) -> DatasetRecipe:
+    """The recipe in a TOML file, or the built-in one of this name."""
+    return load_recipe(find_recipe(name_or_path, BUILT_IN_FOLDER), DatasetRecipe)
 
 
 def _draw_room(recipe: DatasetRecipe, random: np.random.Generator) -> Room:
@@ -84,6 +132,19 @@ def _draw_room(recipe: DatasetRecipe, random: np.random.Generator) -> Room:
         t60_s = float(0.3 * (size.prod() / 60) ** 0.45)
         room = Room(tuple(size.tolist()), t60_s, tuple(map(float, head)))  # type: ignore[arg-type]
     return dataclasses.replace(room, t60_s=room.t60_s * random.uniform(*recipe.t60_factor))
+
+
+def _narrowed(recipe: DatasetRecipe, random: np.random.Generator) -> DatasetRecipe:
+    """The recipe for one talker, who may be kept near the horizon, and within or beyond 1 m."""
+    changes: dict = {}
+    if random.random() < recipe.horizon_share:
+        band = np.clip([-_HORIZON_DEG, _HORIZON_DEG], *recipe.elevation_deg)
+        changes["elevation_deg"] = tuple(band.tolist())
+    if recipe.far_share is not None:
+        nearest, farthest = recipe.distance_m
+        far = random.random() < recipe.far_share
+        changes["distance_m"] = (_FAR_M, farthest) if far else (nearest, _FAR_M)
+    return dataclasses.replace(recipe, **changes) if changes else recipe
 
 
 def _draw_talker(recipe: DatasetRecipe, random: np.random.Generator, room: Room) -> Talker | None:
@@ -120,14 +181,18 @@ def _draw_talker(recipe: DatasetRecipe, random: np.random.Generator, room: Room)
     return talker
 
 
-def draw_scene(recipe: DatasetRecipe, random: np.random.Generator, index: int) -> Scene:
-    """One scene. `index` picks the head rotation, so that each has its share of the scenes."""
-    room = _draw_room(recipe, random)
+def _draw_talkers(
+    recipe: DatasetRecipe, random: np.random.Generator, extra: np.random.Generator, room: Room
+) -> list[Talker]:
     count = int(random.integers(recipe.talkers[0], recipe.talkers[1] + 1))
+    if weights := recipe.talker_weights:
+        count = recipe.talkers[0] + int(
+            extra.choice(len(weights), p=np.divide(weights, sum(weights)))
+        )
     talkers: list[Talker] = []
     closest = np.cos(np.radians(recipe.least_separation_deg)) + 1e-9
     for _ in range(1000):
-        if len(talkers) < count and (new := _draw_talker(recipe, random, room)):
+        if len(talkers) < count and (new := _draw_talker(_narrowed(recipe, extra), random, room)):
             cosines = [
                 new.position_m() @ t.position_m() / (new.distance_m * t.distance_m) for t in talkers
             ]
@@ -145,14 +210,64 @@ def draw_scene(recipe: DatasetRecipe, random: np.random.Generator, index: int) -
             )
             for k, talker in enumerate(talkers)
         ]
+    return [
+        dataclasses.replace(talker, kind="sound") if extra.random() < recipe.sound_share else talker
+        for talker in talkers
+    ]
+
+
+def _draw_faults(
+    recipe: DatasetRecipe, random: np.random.Generator, microphones: int
+) -> tuple[Fault, ...]:
+    """Perhaps one faulty microphone, and perhaps wind on any number of them."""
+    faults = []
+    if random.random() < recipe.fault_share:
+        kind = recipe.faults[random.integers(len(recipe.faults))]
+        levels_db = {
+            "hiss": random.uniform(*recipe.hiss_db),
+            "wind": random.uniform(*recipe.wind_db),
+            "gain": random.uniform(*recipe.fault_gain_db) * float(random.choice([-1, 1])),
+        }
+        start_s = recipe.duration_s * random.uniform(0.25, 0.75) if kind == "dead" else 0.0
+        faults.append(
+            Fault(int(random.integers(microphones)), kind, levels_db.get(kind, 0.0), start_s)
+        )
+    if random.random() < recipe.wind_share:
+        exposed = random.permutation(microphones)[: random.integers(1, microphones + 1)]
+        level_db = random.uniform(*recipe.wind_db)
+        faults += [
+            Fault(microphone, "wind", level_db - random.uniform(0, _WIND_SPREAD_DB))
+            for microphone in sorted(exposed.tolist())
+        ]
+    return tuple(faults)
+
+
+def draw_scene(
+    recipe: DatasetRecipe, random: np.random.Generator, index: int, microphones: int = 1
+) -> Scene:
+    """One scene, for an array of so many microphones.
+
+    `index` picks the head rotation, so that each has its share of the scenes. Whatever the paper's
+    kind of scene does not need is drawn from child streams, so that asking for it moves no talker.
+    """
+    for_talkers, for_room, for_faults = random.spawn(3)
+    room = _draw_room(recipe, random)
+    treble = max(room.treble_t60_factor * for_room.uniform(*recipe.treble_t60_factor), 0.1)
+    room = dataclasses.replace(room, treble_t60_factor=treble)
+    talkers = _draw_talkers(recipe, random, for_talkers, room)
+    sensor_snr_db = random.uniform(*recipe.sensor_snr_db) if recipe.sensor_snr_db else None
+    diffuse_snr_db = random.uniform(*recipe.diffuse_snr_db) if recipe.diffuse_snr_db else None
+    if talkers and for_room.random() >= recipe.diffuse_share:
+        diffuse_snr_db = None
     return Scene(
         room,
         tuple(talkers),
         recipe.duration_s,
         recipe.yaw_deg[index % len(recipe.yaw_deg)],
-        random.uniform(*recipe.sensor_snr_db) if recipe.sensor_snr_db else None,
-        random.uniform(*recipe.diffuse_snr_db) if recipe.diffuse_snr_db else None,
+        sensor_snr_db,
+        diffuse_snr_db,
         recipe.gain_error_db,
         recipe.position_error_m,
         int(random.integers(2**31)),
+        _draw_faults(recipe, for_faults, microphones),
     )

@@ -24,6 +24,7 @@ class Room:
     size_m: Point
     t60_s: float
     head_m: Point
+    treble_t60_factor: float = 1.0
 
     def __post_init__(self) -> None:
         if not all(
@@ -34,6 +35,8 @@ class Room:
             )
         if not self.t60_s >= 0.05:
             raise InputError(f"t60_s is {self.t60_s}; it must be at least 0.05")
+        if not 0.1 <= self.treble_t60_factor <= 1:
+            raise InputError(f"treble_t60_factor is {self.treble_t60_factor}; it must be 0.1 to 1")
         if 4.19 * (SPEED_OF_SOUND * self.t60_s) ** 3 / np.prod(self.size_m) > _MOST_IMAGES:
             raise InputError(
                 f"t60_s {self.t60_s} in a room of size_m {self.size_m} needs over "

@@ -1,80 +1,32 @@
-"""A scene's description, and the simulator that turns it into microphone and ear signals."""
+"""The simulator, which turns a scene's description into microphone and ear signals."""
 
 import functools
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 from jaxtyping import Float
 from threadpoolctl import ThreadpoolController
 
-from fovbsm_jax.acoustics.arrays import FreeFieldArray, MicrophoneArray
-from fovbsm_jax.acoustics.directions import fibonacci_grid, to_head_frame, wrap_deg
+from fovbsm_jax.acoustics.arrays import FreeFieldArray, MeasuredArray, MicrophoneArray
+from fovbsm_jax.acoustics.directions import fibonacci_grid, to_head_frame
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
 from fovbsm_jax.acoustics.stft import bin_frequencies
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.simulation.description import Scene, Signals, Talker
+from fovbsm_jax.simulation.faults import add_faults
 from fovbsm_jax.simulation.measures import t60_and_drr
+from fovbsm_jax.simulation.noise import diffuse_mixer, diffuse_noise
 from fovbsm_jax.simulation.receivers import LEAD, DirectionalReceiver, point_responses
-from fovbsm_jax.simulation.rooms import Images, Room, calibrated_absorption, image_sources
+from fovbsm_jax.simulation.responders import responder
+from fovbsm_jax.simulation.rooms import Images, calibrated_absorption, image_sources
+from fovbsm_jax.simulation.treble import damp_treble
+from fovbsm_jax.simulation.worn import WornArray
 
 _WALK_STEP_S = 0.1
-
-
-@dataclass(frozen=True)
-class Talker:
-    """A point source, placed from the centre of the head at time 0."""
-
-    azimuth_deg: float
-    elevation_deg: float
-    distance_m: float
-    level_db: float = 0.0
-    """The level of its direct sound at the head, relative to the other talkers."""
-    walk_deg_per_s: float = 0.0
-    """It walks around the head at this rate, to the left if positive."""
-    turns_s: tuple[tuple[float, float], ...] = ()
-    """When it speaks, as (start, end) pairs. Empty means throughout."""
-
-    def azimuth_at(self, time_s: float) -> float:
-        """Its azimuth at that time, in [-180°, 180°)."""
-        return wrap_deg(self.azimuth_deg + self.walk_deg_per_s * time_s)
-
-    def position_m(self, time_s: float = 0.0) -> np.ndarray:
-        """Its place relative to the head at that time."""
-        azimuth, elevation = np.radians([self.azimuth_at(time_s), self.elevation_deg])
-        flat = np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth)])
-        return self.distance_m * np.append(flat, np.sin(elevation))
-
-
-@dataclass(frozen=True)
-class Scene:
-    """All that decides a scene but the speech. `seed` draws the noise and the array's errors."""
-
-    room: Room
-    talkers: tuple[Talker, ...]
-    duration_s: float = 3.0
-    yaw_deg: float = 0.0
-    """How far the listener's head is turned to the left of the array."""
-    sensor_snr_db: float | None = None
-    diffuse_snr_db: float | None = None
-    """Diffuse noise, which the ears hear too. With no talkers it is the whole scene."""
-    gain_error_db: float = 0.0
-    """Each microphone's gain is off by a uniform draw within ± this."""
-    position_error_m: float = 0.0
-    """Each microphone is displaced by this much, in a random direction."""
-    seed: int = 0
-
-
-class Signals(NamedTuple):
-    """What the array records, what the ears would hear, and each talker's measured T60 and DRR."""
-
-    microphones: Float[np.ndarray, "mic sample"]
-    ears: Float[np.ndarray, "2 sample"]
-    t60_s: tuple[float, ...]
-    drr_db: tuple[float, ...]
+_MOST_MIXERS = 8
 
 
 def _convolve(signal: np.ndarray, responses: np.ndarray) -> np.ndarray:
@@ -89,14 +41,25 @@ def _rms(signal: np.ndarray) -> float:
 class Simulator:
     """Simulates scenes for one array and one HRTF set. Building it takes about a second."""
 
-    def __init__(self, array: MicrophoneArray, hrtf: Responses, rate_hz: int = 16000) -> None:
-        self.array, self.hrtf, self.rate_hz = array, hrtf, rate_hz
+    def __init__(
+        self,
+        array: MicrophoneArray | WornArray,
+        hrtf: Responses | WornArray,
+        rate_hz: int = 16000,
+        near_field: bool = False,
+    ) -> None:
+        self.array, self.hrtf, self.rate_hz, self.near_field = array, hrtf, rate_hz, near_field
+        self._bulk = round(hrtf.bulk_delay_s * rate_hz) if isinstance(hrtf, Responses) else 0
+        self._mixers: dict[float, np.ndarray] = {}
+        # Measured responses, like HRTFs, are far-field until a model of distance is asked for.
+        self._at_microphones = responder(array, near_field or not isinstance(array, MeasuredArray))
+        self._at_ears = responder(hrtf, near_field)
         self._other_core = ThreadPoolExecutor(1)
         self._blas = ThreadpoolController().select(user_api="blas")
-        self._ears = DirectionalReceiver(lambda hz, directions, _: hrtf.at(hz, directions), rate_hz)
+        self._ears = DirectionalReceiver(self._at_ears, rate_hz)
         self._points = np.asarray(array.positions_m) if type(array) is FreeFieldArray else None
         if self._points is None:
-            self._scatterer = DirectionalReceiver(array.steering, rate_hz)
+            self._scatterer = DirectionalReceiver(self._at_microphones, rate_hz)
 
     def responses(
         self,
@@ -119,7 +82,7 @@ class Simulator:
         if yaw_deg:
             turn = np.asarray(to_head_frame(np.eye(3), np.array([yaw_deg, 0, 0])))
             images = images._replace(offsets_m=turn.T @ images.offsets_m)
-        bulk = round(self.hrtf.bulk_delay_s * self.rate_hz)
+        bulk = self._bulk
         # Idle BLAS threads spin, which would take the core from the other half of the work.
         with self._blas.limit(limits=1):
             microphones = self._other_core.submit(record)
@@ -148,6 +111,7 @@ class Simulator:
             mix[:mics] += (
                 level * 10 ** (-scene.sensor_snr_db / 20) * random.normal(size=(mics, length))
             )
+        add_faults(mix[:mics], scene.faults, level, self.rate_hz, random)
         mix *= min(1, 0.9 / max(np.abs(mix).max(), 1e-9))
         return Signals(mix[:mics], mix[mics:], *(tuple(m[k] for m in measures) for k in (0, 1)))
 
@@ -171,6 +135,7 @@ class Simulator:
                 fade = 1 - np.abs(times_s - time_s) / _WALK_STEP_S
                 if (span := np.flatnonzero(fade > 0)).size:
                     pieces.append((float(time_s), span[0], (dry * fade)[span].astype(np.float32)))
+        arrival = LEAD + round(talker.distance_m / SPEED_OF_SOUND * self.rate_hz)
         for time_s, start, piece in reversed(pieces):
             position_m = talker.position_m(time_s)
             if not 0 < talker.distance_m < room.reach_m(position_m / (talker.distance_m or 1)):
@@ -179,37 +144,24 @@ class Simulator:
                 room, position_m, SPEED_OF_SOUND * room.t60_s + talker.distance_m
             )
             responses = self.responses(images, calibrated_absorption(room), scene.yaw_deg, errors_m)
+            responses = damp_treble(responses, room, arrival, self.rate_hz, self._bulk)
             early = min(LEAD, start)
             wet = _convolve(piece, responses)[:, LEAD - early :][:, : len(dry) - start + early]
             mix[:, start - early :][:, : wet.shape[1]] += wet
-        arrival = LEAD + round(talker.distance_m / SPEED_OF_SOUND * self.rate_hz)
         return t60_and_drr(responses[: self.array.count], arrival, self.rate_hz)
-
-    @functools.lru_cache(maxsize=8)  # noqa: B019
-    def _diffuse_mixer(self, yaw_deg: float) -> np.ndarray:
-        """The square root of the diffuse field's covariance over microphones and ears, per bin."""
-        frequencies_hz, grid = bin_frequencies(self.rate_hz), fibonacci_grid(1500)
-        ears = self.hrtf.at(frequencies_hz, to_head_frame(grid, np.array([yaw_deg, 0, 0])))
-        both = np.concatenate([self.array.steering(frequencies_hz, grid), ears], 1, dtype=complex)
-        values, vectors = np.linalg.eigh(both @ both.conj().mT / len(grid))
-        return (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.conj().mT
 
     def _diffuse_noise(
         self, random: np.random.Generator, length: int, yaw_deg: float
     ) -> np.ndarray:
-        """Noise from all directions alike, flat to 500 Hz and falling 6 dB an octave above."""
-        mixer = self._diffuse_mixer(yaw_deg)
-        frequencies_hz = np.fft.rfftfreq(length, 1 / self.rate_hz)
-        place = frequencies_hz / (self.rate_hz / 2) * (len(mixer) - 1)
-        below = np.minimum(place.astype(int), len(mixer) - 2)
-        share = (place - below)[:, None]
-        white = scipy.fft.rfft(random.normal(size=(length, mixer.shape[1])), axis=0)
-        spectra = sum(
-            weight * np.einsum("fmn,fn->fm", mixer[index], white)
-            for index, weight in ((below, 1 - share), (below + 1, share))
-        )
-        noise = scipy.fft.irfft(
-            spectra / np.hypot(1, frequencies_hz / 500)[:, None], length, axis=0
-        ).T
-        noise[-2:] = np.roll(noise[-2:], round(self.hrtf.bulk_delay_s * self.rate_hz), 1)
+        """Noise from all directions alike, at the microphones and the ears."""
+        if yaw_deg not in self._mixers:
+            frequencies_hz, grid = bin_frequencies(self.rate_hz), fibonacci_grid(1500)
+            heard = np.asarray(to_head_frame(grid, np.array([yaw_deg, 0, 0])))
+            microphones = self._at_microphones(frequencies_hz, grid, np.zeros(1))
+            ears = self._at_ears(frequencies_hz, heard, np.zeros(1))
+            if len(self._mixers) >= _MOST_MIXERS:
+                self._mixers.clear()
+            self._mixers[yaw_deg] = diffuse_mixer(np.concatenate([microphones, ears], 1))
+        noise = diffuse_noise(self._mixers[yaw_deg], length, self.rate_hz, random)
+        noise[-2:] = np.roll(noise[-2:], self._bulk, 1)
         return noise

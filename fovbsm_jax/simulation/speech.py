@@ -24,6 +24,12 @@ def speaker_of(name: str) -> str:
     return match[1] if match else Path(name).parts[0]
 
 
+def list_audio(folder: Path) -> list[str]:
+    """The audio files at any depth, relative to `folder`."""
+    found = {*find_audio(folder), *folder.rglob("[!.]*.ogg")}
+    return [path.relative_to(folder).as_posix() for path in sorted(found)]
+
+
 def list_speech(folder: Path) -> dict[str, list[str]]:
     """Each speaker's files, relative to `folder`."""
     speakers = defaultdict(list)
@@ -49,10 +55,10 @@ def split_speakers(speakers: Sequence[str], needed: Sequence[str]) -> dict[str, 
     return {"test": order[:held], "validation": order[held : 2 * held], "train": order[2 * held :]}
 
 
-def read_speech(path: Path, length: int, rate_hz: int, place: float) -> np.ndarray:
-    """`length` samples of the first channel, from `place` (0 to 1) on. A short file loops."""
+def read_excerpt(path: Path, seconds: float, rate_hz: int, place: float) -> np.ndarray:
+    """Up to so many seconds of the first channel, from `place` (0 to 1) on."""
     recording = open_recording(path)
-    frames = math.ceil(length * recording.rate_hz / rate_hz)
+    frames = math.ceil(round(min(seconds * recording.rate_hz, recording.frames), 6))
     start = int(place * max(recording.frames - frames, 0))
     try:
         samples, _ = soundfile.read(
@@ -65,4 +71,9 @@ def read_speech(path: Path, length: int, rate_hz: int, place: float) -> np.ndarr
     signal = samples[:, 0]
     if recording.rate_hz != rate_hz:
         signal = soxr.resample(signal, recording.rate_hz, rate_hz)
-    return np.resize(signal, length)
+    return signal
+
+
+def read_speech(path: Path, length: int, rate_hz: int, place: float) -> np.ndarray:
+    """`length` samples of the first channel, from `place` (0 to 1) on. A short file loops."""
+    return np.resize(read_excerpt(path, length / rate_hz, rate_hz, place), length)

@@ -1,13 +1,14 @@
 """Reading and writing audio, checked against SciPy's WAV code."""
 
 import os
+import shlex
 
 import numpy as np
 import pytest
 import scipy.io.wavfile
 import soundfile
 
-from fovbsm_jax.errors import InputError
+from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io import audio
 
 SAMPLES = np.random.default_rng(0).uniform(-0.9, 0.9, (3, 8000)).astype(np.float32)
@@ -29,14 +30,21 @@ def save(path, samples=SAMPLES, rate=16000, subtype="FLOAT", container=None):
         ("FLAC", "PCM_24"),
     ],
 )
-def test_each_format_reads_in_blocks_and_is_refused_when_cut_short(tmp_path, container, subtype):
+def test_each_format_reads_in_blocks_and_is_not_cut_short_in_silence(tmp_path, container, subtype):
     path = save(tmp_path / "é a.wav", subtype=subtype, container=container)
     blocks = list(audio.open_recording(path).blocks(3000, [2, 0]))
     assert [block.shape for block in blocks] == [(2, 3000), (2, 3000), (2, 2000)]
     np.testing.assert_allclose(np.hstack(blocks), SAMPLES[[2, 0]], atol=2**-15)
+    whole = audio.open_recording(path).read()
     path.write_bytes(path.read_bytes()[:-9000])
-    with pytest.raises(InputError, match=r"a\.wav: the file is truncated"):
-        audio.open_recording(path).read()
+    if container == "FLAC":
+        with pytest.raises(InputError, match=r"a\.wav: the file is truncated"):
+            audio.open_recording(path).read()
+        return
+    with pytest.warns(InputWarning, match=r"a\.wav: .*states 8,000 samples.*truncated"):
+        rest = audio.open_recording(path).read()
+    frame_bytes = 3 * {"PCM_16": 2, "PCM_24": 3}.get(subtype, 4)
+    np.testing.assert_array_equal(rest, whole[:, : -(9000 // frame_bytes)])
 
 
 def test_a_wav_that_was_written_to_a_pipe_is_read_to_its_end(tmp_path):
@@ -53,6 +61,52 @@ def test_mono_files_make_one_recording_if_they_agree(tmp_path):
         audio.open_recording([*paths, save(tmp_path / "short.wav", SAMPLES[0, :100])])
     with pytest.raises(InputError, match="one mono file per microphone"):
         audio.open_recording([*paths, save(tmp_path / "wide.wav")])
+
+
+def test_mono_files_a_few_samples_apart_are_cut_to_the_shortest(tmp_path):
+    paths = [save(tmp_path / f"{i}.wav", SAMPLES[i, : 8000 - 3 * (i == 1)]) for i in range(3)]
+    with pytest.warns(InputWarning, match=r"1\.wav: 3 sample.* shorter"):
+        np.testing.assert_array_equal(audio.open_recording(paths).read(), SAMPLES[:, :-3])
+    with pytest.raises(InputError, match="same rate"):
+        audio.open_recording([paths[0], save(tmp_path / "fast.wav", SAMPLES[0], 16001)])
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("é.ogg", {}),
+        ("é.opus", {"format": "OGG", "subtype": "OPUS"}),
+        ("é.mp3", {"bitrate_mode": "CONSTANT", "compression_level": 0.9}),
+    ],
+)
+def test_lossy_sources_give_the_same_samples_wherever_they_are_entered(tmp_path, name, settings):
+    speech = audio.open_recording(audio.default_speech_path()).read()
+    soundfile.write(tmp_path / name, np.tile(speech, 3).T, 48000, **settings)
+    assert not audio.find_audio(tmp_path)
+    (path,) = audio.find_audio(tmp_path, audio.SOURCE_SUFFIXES)
+    whole, recording = soundfile.read(path, always_2d=True)[0].T, audio.open_recording(path)
+    np.testing.assert_allclose(np.hstack(list(recording.blocks(5000))), whole, atol=1e-6)
+    for start in (0, 30_000, recording.frames - 9000, recording.frames - 5000):
+        excerpt = recording.excerpt(start, 6000)
+        np.testing.assert_allclose(excerpt, whole[:, start : start + 6000], atol=1e-6)
+
+
+def test_an_mp3_is_as_long_as_what_can_be_decoded(tmp_path):
+    path = save(tmp_path / "a.mp3", np.tile(SAMPLES[0], 4), subtype=None)
+    path.write_bytes(path.read_bytes()[:-2000])
+    expected = soundfile.read(path)[0]
+    assert len(expected) < soundfile.info(path).frames
+    np.testing.assert_allclose(audio.open_recording(path).read()[0], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("start", [b"\0\0\0\x18ftypmp42", b"\x1a\x45\xdf\xa3", b"RIFF1234AVI "])
+def test_a_video_gets_the_command_that_extracts_its_audio(tmp_path, start):
+    path = tmp_path / "Zoë's $take; 1.mp4"
+    path.write_bytes(start + bytes(99))
+    with pytest.raises(InputError, match="video container") as refusal:
+        audio.open_recording(path)
+    words = shlex.split(str(refusal.value).partition("with: ")[2])
+    assert (words[:3], words[-1]) == (["ffmpeg", "-i", str(path)], str(path.with_suffix(".wav")))
 
 
 def test_nan_is_reported_with_its_time_and_channel_unless_that_channel_is_left_out(tmp_path):

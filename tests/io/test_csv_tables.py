@@ -5,7 +5,7 @@ import pytest
 
 from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.tables import read_table, write_csv
-from fovbsm_jax.io.tables.head_track import load_head_track
+from fovbsm_jax.rendering.head import load_head_track
 
 CLEAN = "time_s,yaw_deg\n0,-1.5\n0.25,40\n"
 SAVED = {
@@ -46,7 +46,7 @@ def test_each_way_of_saving_gives_the_same_track(tmp_path, form):
         ('time,yaw\n"1,250",0', "could be 1.25 or 1250"),
         ("time;yaw\n1.250;0,5", "could be 1.25 or 1250"),
         ("time,yaw\n1,0\n0.5,0", "line 3: the time goes back"),
-        ("time,yaw\n1766212673,0", "clock reading"),
+        ("time_s,yaw\n0,0\n1766212673,0", "limit is 1,000,000 s"),
         ("PK\x03\x04", "workbook"),
         ("\x00\x01\x02 binary data", "not a text file"),
     ],

@@ -1,0 +1,76 @@
+"""A table's rows, and the numbers in their cells."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fovbsm_jax.errors import InputError
+from fovbsm_jax.io.paths import StrPath
+
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """One row of a table: `row[column]` is a cell's text, empty if the column is absent."""
+
+    path: StrPath
+    line: int
+    cells: Mapping[str, str]
+    headings: Mapping[str, str]
+    grouping_marks: str
+
+    def __getitem__(self, column: str) -> str:
+        return self.cells.get(column, "")
+
+    def number(self, column: str) -> float:
+        """The cell as a finite number, written with a decimal point or a decimal comma."""
+        text = self[column].strip().replace("−", "-")
+        name = self.headings.get(column, column)
+        if not text:
+            raise self.error(f"{name} is empty. Fill it in or remove the row.")
+        if not _NUMBER.fullmatch(text) or math.isinf(value := float(text.replace(",", "."))):
+            raise self.error(f"{name} is '{text[:40]}', which is not a number. Correct it.")
+        if _GROUPED.fullmatch(text) and text[-4] in self.grouping_marks:
+            raise self.error(
+                f"{name} is '{text}', which could be {value:g} or {1000 * value:g}. "
+                "Write every number with a decimal point and no thousands separator."
+            )
+        return value
+
+    def error(self, message: str) -> InputError:
+        """An error to raise, with the file and the line in front of `message`."""
+        return InputError(f"{self.path}, line {self.line}: {message}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """At least one row, and for each column found, the name or alias that heads it."""
+
+    rows: Sequence[Row]
+    headings: Mapping[str, str]
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def numbers(self, column: str) -> np.ndarray:
+        """A whole column as finite numbers."""
+        return np.array([row.number(column) for row in self.rows])
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is written as a number, with a decimal point or a decimal comma."""
+    return bool(_NUMBER.fullmatch(cell.replace("−", "-")))
+
+
+def grouping_marks(cells: Iterable[str], delimiter: str) -> str:
+    """The marks that may separate thousands in a table, judging by its other numbers."""
+    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+    plain = "".join(number for number in numbers if not _GROUPED.fullmatch(number))
+    if "," in plain:
+        return ".," if "." in plain else "."
+    return "," if delimiter == "," or "." in "".join(numbers) else ""

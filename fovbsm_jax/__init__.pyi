@@ -68,6 +68,12 @@ from .metrics.cues import (
     itd_s as itd_s,
 )
 from .metrics.nmse import nmse_db as nmse_db
+from .metrics.timbre import (
+    band_ild_error_db as band_ild_error_db,
+    coherence_error as coherence_error,
+    colouration_db as colouration_db,
+    treble_db as treble_db,
+)
 from .rendering.head import HeadTrack as HeadTrack
 from .rendering.live import StreamRenderer as StreamRenderer
 from .rendering.offline import Renderer as Renderer, Rendering as Rendering

@@ -1,1 +1,1 @@
-"""NMSE and interaural cue errors."""
+"""NMSE, interaural cue errors, and errors of timbre."""

@@ -85,12 +85,14 @@ from .rendering.streaming import (
     stream_step as stream_step,
 )
 from .simulation.dataset import Dataset as Dataset, Example as Example
-from .simulation.rooms import Room as Room
-from .simulation.scenes import (
+from .simulation.description import (
+    Fault as Fault,
     Scene as Scene,
     Signals as Signals,
-    Simulator as Simulator,
     Talker as Talker,
+    Wearer as Wearer,
 )
+from .simulation.rooms import Room as Room
+from .simulation.scenes import Simulator as Simulator
 
 __version__: str

@@ -13,7 +13,7 @@ from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.recipes import recipe_from_dict
 from fovbsm_jax.io.stored import load_acoustics, read_header, same_signature, signature
-from fovbsm_jax.simulation.description import Fault, Scene, Signals, Talker
+from fovbsm_jax.simulation.description import Fault, Scene, Signals, Talker, Wearer
 from fovbsm_jax.simulation.pool import Device
 from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
 from fovbsm_jax.simulation.rooms import Room
@@ -58,6 +58,9 @@ def _scene(record: dict) -> Scene:
         "faults": tuple(Fault(**fault) for fault in record.get("faults", ())),
         "talkers": tuple(talkers),
     }
+    if wearer := record.get("wearer"):
+        turns_s = tuple(map(tuple, wearer["turns_s"]))
+        built["wearer"] = Wearer(wearer["level_db"], turns_s, tuple(wearer["mouth_m"]))
     return Scene(**record | built)
 
 

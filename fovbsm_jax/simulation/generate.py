@@ -21,8 +21,9 @@ from fovbsm_jax.simulation.dataset import (
     has_scene,
     scene_path,
 )
+from fovbsm_jax.simulation.drawing import draw_scene
 from fovbsm_jax.simulation.equipment import Equipment, choose_equipment
-from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe, draw_scene
+from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
 from fovbsm_jax.simulation.scenes import Simulator
 from fovbsm_jax.simulation.sources import Library, draw_audio, sound_library, speech_library
 

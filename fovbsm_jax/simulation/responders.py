@@ -34,7 +34,7 @@ def _compiled(
 
 def responder(receiver: MicrophoneArray | Responses | WornArray, near: bool) -> Respond:
     """How the receiver responds. Unless `near`, it hears every source as if from afar."""
-    if isinstance(receiver, MeasuredArray) and not near:
+    if isinstance(receiver, MeasuredArray):
         receiver = receiver.responses
     if not isinstance(receiver, WornArray):
         receiver = jax.device_put(receiver)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +20,19 @@ _SHELL_M = 64
 
 @dataclass(frozen=True)
 class Room:
-    """A room with the same absorption on every wall, and a head in it that faces +x."""
+    """A shoebox room with the same absorption on every wall, and a head in it that faces +x.
+
+    Args:
+        size_m: Its length, width and height.
+        t60_s: The time in which sound dies away by 60 dB, up to 500 Hz.
+        head_m: The centre of the head, from the corner at the floor, behind and to the right.
+        treble_t60_factor: The T60 at 8 kHz over `t60_s`, from 0.1 to 1.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> fb.Room(size_m=(5, 4, 3), t60_s=0.3, head_m=(2, 2, 1.6), treble_t60_factor=0.6).t60_s
+        0.3
+    """
 
     size_m: Point
     t60_s: float
@@ -27,6 +40,8 @@ class Room:
     treble_t60_factor: float = 1.0
 
     def __post_init__(self) -> None:
+        if len(self.size_m) != 3 or len(self.head_m) != 3:
+            raise InputError(f"size_m {self.size_m} and head_m {self.head_m} each need x, y and z")
         if not all(
             0.2 <= at <= size - 0.2 for at, size in zip(self.head_m, self.size_m, strict=True)
         ):
@@ -37,14 +52,28 @@ class Room:
             raise InputError(f"t60_s is {self.t60_s}; it must be at least 0.05")
         if not 0.1 <= self.treble_t60_factor <= 1:
             raise InputError(f"treble_t60_factor is {self.treble_t60_factor}; it must be 0.1 to 1")
-        if 4.19 * (SPEED_OF_SOUND * self.t60_s) ** 3 / np.prod(self.size_m) > _MOST_IMAGES:
+        if 4.19 * (SPEED_OF_SOUND * self.t60_s) ** 3 / math.prod(self.size_m) > _MOST_IMAGES:
             raise InputError(
                 f"t60_s {self.t60_s} in a room of size_m {self.size_m} needs over "
                 f"{_MOST_IMAGES:,.0f} image sources; shorten it or enlarge the room"
             )
 
     def reach_m(self, direction: np.ndarray) -> float:
-        """The distance from the head to the wall in this direction."""
+        """How far a source can be from the head.
+
+        Args:
+            direction: A unit vector.
+
+        Returns:
+            The distance to the wall in this direction, in metres.
+
+        Example:
+            >>> import fovbsm_jax as fb
+            >>> fb.Room((5, 4, 3), 0.3, (2, 2, 1.6)).reach_m([1, 0, 0])
+            3.0
+        """
+        if (direction := np.asarray(direction)).shape != (3,):
+            raise InputError(f"direction: the shape is {direction.shape}. Give x, y and z.")
         to_walls = np.where(direction > 0, np.subtract(self.size_m, self.head_m), self.head_m)
         return float(np.min(to_walls / np.maximum(np.abs(direction), 1e-12)))
 

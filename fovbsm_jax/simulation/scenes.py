@@ -15,9 +15,11 @@ from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
 from fovbsm_jax.acoustics.stft import bin_frequencies
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.simulation.description import Scene, Signals, Talker
+from fovbsm_jax.io.limits import check_rate
+from fovbsm_jax.simulation.description import Scene, Signals, Talker, Turns, Wearer
 from fovbsm_jax.simulation.faults import add_faults
 from fovbsm_jax.simulation.measures import t60_and_drr
+from fovbsm_jax.simulation.mouth import direct_responses, radiated_gains
 from fovbsm_jax.simulation.noise import diffuse_mixer, diffuse_noise
 from fovbsm_jax.simulation.receivers import LEAD, DirectionalReceiver, point_responses
 from fovbsm_jax.simulation.responders import responder
@@ -27,6 +29,10 @@ from fovbsm_jax.simulation.worn import WornArray
 
 _WALK_STEP_S = 0.1
 _MOST_MIXERS = 8
+_LEVEL = 0.03
+"""The RMS of the direct sound of a talker at 0 dB, at the centre of the head."""
+_PEAK = 0.9
+_TURN_FADE_S = 0.01
 
 
 def _convolve(signal: np.ndarray, responses: np.ndarray) -> np.ndarray:
@@ -38,8 +44,51 @@ def _rms(signal: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(signal)))) or 1.0
 
 
+def _dry(signal: np.ndarray, length: int, rms: float) -> np.ndarray:
+    """The signal at this length and this level."""
+    dry = np.pad(np.asarray(signal, np.float32)[:length], (0, max(length - len(signal), 0)))
+    dry *= rms / _rms(dry)
+    return dry
+
+
+def _in_turns(dry: np.ndarray, turns_s: Turns, rate_hz: int) -> np.ndarray:
+    if not turns_s:
+        return dry
+    times_s = np.arange(len(dry)) / rate_hz
+    edges = [np.minimum(times_s - start, end - times_s) for start, end in turns_s]
+    return dry * np.clip(np.max(edges, 0) / _TURN_FADE_S, 0, 1).astype(np.float32)
+
+
+def _check_speech(scene: Scene, speech: Sequence[np.ndarray]) -> None:
+    needed = len(scene.talkers) + (scene.wearer is not None)
+    if len(speech) != needed or any(np.ndim(signal) != 1 for signal in speech):
+        shapes = [np.shape(signal) for signal in speech[: needed + 1]]
+        raise InputError(
+            f"speech: give a list of {needed} mono signal(s), one for each talker and then one for "
+            f"any wearer. It has {len(speech)}, and their shapes begin {shapes}."
+        )
+
+
 class Simulator:
-    """Simulates scenes for one array and one HRTF set. Building it takes about a second."""
+    """Simulates scenes for one array and one HRTF set. Building it takes about a second.
+
+    Args:
+        array: The microphones, as `load_array` gives them.
+        hrtf: The ears, as `load_hrtf` gives them.
+        rate_hz: The sample rate of the speech and of the results.
+        near_field: Whether the ears, and an array of measured responses, hear how near a talker
+            is. The paper's ears do not.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> simulator = fb.Simulator(fb.load_array("aria5"), fb.load_hrtf())
+        >>> room = fb.Room(size_m=(5, 4, 3), t60_s=0.2, head_m=(2, 2, 1.6))
+        >>> scene = fb.Scene(room, (fb.Talker(30, 0, 1.5),), duration_s=0.5)
+        >>> signals = simulator.simulate(scene, [np.random.default_rng(0).normal(size=8000)])
+        >>> signals.microphones.shape, signals.ears.shape
+        ((5, 8000), (2, 8000))
+    """
 
     def __init__(
         self,
@@ -48,6 +97,11 @@ class Simulator:
         rate_hz: int = 16000,
         near_field: bool = False,
     ) -> None:
+        if not isinstance(array, MicrophoneArray | WornArray):
+            raise InputError(f"array: this is a {type(array).__name__}. Load it with load_array.")
+        if not isinstance(hrtf, Responses | WornArray):
+            raise InputError(f"hrtf: this is a {type(hrtf).__name__}. Load it with load_hrtf.")
+        check_rate("rate_hz", rate_hz)
         self.array, self.hrtf, self.rate_hz, self.near_field = array, hrtf, rate_hz, near_field
         self._bulk = round(hrtf.bulk_delay_s * rate_hz) if isinstance(hrtf, Responses) else 0
         self._mixers: dict[float, np.ndarray] = {}
@@ -68,8 +122,29 @@ class Simulator:
         yaw_deg: float = 0.0,
         errors_m: np.ndarray | None = None,
     ) -> Float[np.ndarray, "mic_then_ear sample"]:
-        """Impulse responses, `LEAD` samples late. `errors_m` displaces the microphones."""
-        gains = images.gains(absorption)
+        """The room's impulse responses for one source. `simulate` is the usual way in.
+
+        Args:
+            images: From `image_sources` in `fovbsm_jax.simulation.rooms`.
+            absorption: The share of the energy that a wall takes, at all frequencies.
+            yaw_deg: How far the listener's head is turned to the left of the array.
+            errors_m: Displaces the microphones of an array in free field, as (mic, 3).
+
+        Returns:
+            The microphones' responses and then the two ears', 40 samples late.
+
+        Example:
+            >>> import fovbsm_jax as fb
+            >>> from fovbsm_jax.simulation.rooms import image_sources
+            >>> images = image_sources(fb.Room((5, 4, 3), 0.3, (2, 2, 1.6)), (1, 0, 0), 20)
+            >>> len(fb.Simulator(fb.load_array("aria5"), fb.load_hrtf()).responses(images, 0.3))
+            7
+        """
+        return self._responses(images, images.gains(absorption), yaw_deg, errors_m)
+
+    def _responses(
+        self, images: Images, gains: np.ndarray, yaw_deg: float, errors_m: np.ndarray | None
+    ) -> Float[np.ndarray, "mic_then_ear sample"]:
         length = int((images.distances_m.max() / SPEED_OF_SOUND + 0.02) * self.rate_hz) + 2 * LEAD
         if self._points is not None:
             points = self._points if errors_m is None else self._points + errors_m
@@ -90,19 +165,41 @@ class Simulator:
             return np.concatenate([np.pad(microphones.result(), ((0, 0), (0, bulk))), ears])
 
     def simulate(self, scene: Scene, speech: Sequence[np.ndarray]) -> Signals:
-        """The scene with one mono signal for each talker, at the simulator's rate."""
+        """What the microphones and the ears get in a scene.
+
+        Args:
+            scene: The room, the sources and the noise.
+            speech: A mono signal for each talker, and then one for the wearer if there is one, at
+                the simulator's rate. Each is cut or padded to length and set to its level.
+
+        Returns:
+            `microphones` (mic, sample), `ears` (2, sample), and each talker's measured `t60_s`
+            and `drr_db`. A scene that would peak above 0.9 is turned down as a whole.
+
+        Example:
+            >>> import numpy as np
+            >>> import fovbsm_jax as fb
+            >>> simulator = fb.Simulator(fb.load_array("aria5"), fb.load_hrtf())
+            >>> scene = fb.Scene(fb.Room((5, 4, 3), 0.2, (2, 2, 1.6)), (), 0.5, wearer=fb.Wearer())
+            >>> signals = simulator.simulate(scene, [np.random.default_rng(0).normal(size=8000)])
+            >>> bool(signals.microphones.std() > signals.ears.std())
+            True
+        """
+        _check_speech(scene, speech)
         length, mics = round(scene.duration_s * self.rate_hz), self.array.count
         random = np.random.default_rng(scene.seed)
         errors = random.normal(size=(mics, 3))
         errors *= scene.position_error_m / np.linalg.norm(errors, axis=1, keepdims=True)
+        errors_m = errors if errors.any() else None
         mix, measures = np.zeros((mics + 2, length), np.float32), []
-        for talker, signal in zip(scene.talkers, speech, strict=True):
-            dry = np.pad(np.asarray(signal, np.float32)[:length], (0, max(length - len(signal), 0)))
-            dry *= 0.03 * 10 ** (talker.level_db / 20) * talker.distance_m / _rms(dry)
-            measures.append(
-                self._add_talker(mix, scene, talker, dry, errors if errors.any() else None)
-            )
-        level = _rms(mix[:mics]) if scene.talkers else 0.03
+        for talker, signal in zip(scene.talkers, speech, strict=False):
+            dry = _dry(signal, length, _LEVEL * 10 ** (talker.level_db / 20) * talker.distance_m)
+            measures.append(self._add_talker(mix, scene, talker, dry, errors_m))
+        level = _rms(mix[:mics]) if scene.talkers else _LEVEL
+        if scene.wearer is not None:
+            dry = _dry(speech[-1], length, _LEVEL * 10 ** (scene.wearer.level_db / 20))
+            mix += self._own_voice(scene, scene.wearer, dry, errors_m)
+            level = level if scene.talkers else _rms(mix[:mics])
         if scene.diffuse_snr_db is not None:
             noise = self._diffuse_noise(random, length, scene.yaw_deg)
             mix += noise * level * 10 ** (-scene.diffuse_snr_db / 20) / _rms(noise[:mics])
@@ -112,7 +209,7 @@ class Simulator:
                 level * 10 ** (-scene.sensor_snr_db / 20) * random.normal(size=(mics, length))
             )
         add_faults(mix[:mics], scene.faults, level, self.rate_hz, random)
-        mix *= min(1, 0.9 / max(np.abs(mix).max(), 1e-9))
+        mix *= min(1, _PEAK / max(np.abs(mix).max(), 1e-9))
         return Signals(mix[:mics], mix[mics:], *(tuple(m[k] for m in measures) for k in (0, 1)))
 
     def _add_talker(
@@ -125,9 +222,7 @@ class Simulator:
     ) -> tuple[float, float]:
         """Add one talker to `mix`, and return its T60 and DRR at the start."""
         room, times_s = scene.room, np.arange(len(dry)) / self.rate_hz
-        if talker.turns_s:
-            edges = [np.minimum(times_s - start, end - times_s) for start, end in talker.turns_s]
-            dry = dry * np.clip(np.max(edges, 0) / 0.01, 0, 1).astype(np.float32)
+        dry = _in_turns(dry, talker.turns_s, self.rate_hz)
         pieces = [(0.0, 0, dry)]
         if talker.walk_deg_per_s:
             pieces = []
@@ -149,6 +244,22 @@ class Simulator:
             wet = _convolve(piece, responses)[:, LEAD - early :][:, : len(dry) - start + early]
             mix[:, start - early :][:, : wet.shape[1]] += wet
         return t60_and_drr(responses[: self.array.count], arrival, self.rate_hz)
+
+    def _own_voice(
+        self, scene: Scene, wearer: Wearer, dry: np.ndarray, errors_m: np.ndarray | None
+    ) -> Float[np.ndarray, "mic_then_ear sample"]:
+        """The wearer's voice. The listener's turn moves its reflections, but not the mouth."""
+        room, mouth_m = scene.room, np.array(wearer.mouth_m, float)
+        distance_m = float(np.linalg.norm(mouth_m))
+        images = image_sources(room, mouth_m, SPEED_OF_SOUND * room.t60_s + distance_m)
+        gains = images.gains(calibrated_absorption(room)) * radiated_gains(images, room)
+        responses = self._responses(images, distance_m * gains, scene.yaw_deg, errors_m)
+        responses = damp_treble(responses, room, LEAD, self.rate_hz, self._bulk)
+        direct = direct_responses(self.array, self.hrtf, mouth_m, self.rate_hz, errors_m)
+        responses[:-2, : direct.shape[1]] += direct[:-2]
+        responses[-2:, self._bulk : self._bulk + direct.shape[1]] += direct[-2:]
+        wet = _convolve(_in_turns(dry, wearer.turns_s, self.rate_hz), responses)
+        return wet[:, LEAD : LEAD + len(dry)]
 
     def _diffuse_noise(
         self, random: np.random.Generator, length: int, yaw_deg: float

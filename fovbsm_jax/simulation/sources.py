@@ -93,15 +93,19 @@ def draw_audio(
     rate_hz: int,
     random: np.random.Generator,
 ) -> tuple[list[str], list[np.ndarray]]:
-    """A file and a signal for each talker. Making one a sound leaves the others' speech alone."""
+    """A file and a signal for each talker, and then for any wearer.
+
+    Making one talker a sound leaves the others' speech as it was.
+    """
     (for_sounds,) = random.spawn(1)
     length = round(scene.duration_s * rate_hz)
-    names = speech.choose(split, len(scene.talkers), random)
+    kinds = [talker.kind for talker in scene.talkers] + ["speech"] * (scene.wearer is not None)
+    names = speech.choose(split, len(kinds), random)
     others = sounds.choose(split, len(names), for_sounds) if sounds else []
     signals = []
-    for k, talker in enumerate(scene.talkers):
+    for k, kind in enumerate(kinds):
         place = random.random()
-        if sounds and talker.kind == "sound":
+        if sounds and kind == "sound":
             names[k] = others[k]
             signals.append(read_sound(sounds.folder / names[k], length, rate_hz, for_sounds))
         else:

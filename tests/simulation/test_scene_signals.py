@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,11 +10,11 @@ from fixtures.synthetic import ROOM, TRIANGLE, synthetic_hrtf
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.recipes import load_recipe
-from fovbsm_jax.simulation.recipe import DatasetRecipe, draw_scene
+from fovbsm_jax.simulation.drawing import draw_scene
+from fovbsm_jax.simulation.recipe import BUILT_IN_FOLDER, DatasetRecipe, load_dataset_recipe
 from fovbsm_jax.simulation.scenes import Scene, Simulator, Talker
 
-DATA = Path(__file__).parents[2] / "data"
-RECIPES = sorted(set(DATA.glob("*.toml")) - {DATA / "sensitivity.toml"})  # That one is a sweep's.
+RECIPES = sorted(BUILT_IN_FOLDER.glob("*.toml"))
 DRY = dataclasses.replace(ROOM, t60_s=0.05)
 NOISE = np.random.default_rng(0).normal(size=32000)
 AHEAD = Talker(0.0, 0.0, 0.343)
@@ -113,7 +112,7 @@ def test_a_talker_beyond_the_wall_is_refused(simulate):
 
 
 def test_the_paper_recipe_is_the_default_and_covers_its_grid():
-    recipe = load_recipe(DATA / "paper.toml", DatasetRecipe)
+    recipe = load_dataset_recipe("paper")
     assert recipe == DatasetRecipe()
     talkers = [draw_scene(recipe, np.random.default_rng(k), k).talkers[0] for k in range(300)]
     assert {talker.azimuth_deg for talker in talkers} == set(range(-60, 61, 5))

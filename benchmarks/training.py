@@ -6,11 +6,9 @@ from scenes import conversation
 from timing import require, timed
 
 import fovbsm_jax as fb
-from fovbsm_jax.methods.model import Architecture
-from fovbsm_jax.methods.net.crnn import PRESETS
-from fovbsm_jax.training.batches import Batch
+from fovbsm_jax.methods.learning import Batch
 from fovbsm_jax.training.recipe import load_training_recipe
-from fovbsm_jax.training.step import Trainer
+from fovbsm_jax.training.step import Setting, Trainer
 
 
 def details() -> dict:
@@ -18,7 +16,7 @@ def details() -> dict:
     rig, signals = fb.prepare_rig(fb.load_array("aria5"), fb.load_hrtf()), conversation()
     recipe = load_training_recipe("compact")
     size, length = recipe.batch_size, round(16000 * recipe.crop_s)
-    trainer = Trainer(recipe, Architecture("net", 5, PRESETS["compact"]), 1000)
+    trainer = Trainer(recipe, recipe.architecture(5).learning(), 1000)
     state, step = jax.jit(trainer.initial_state)(), jax.jit(trainer.step, static_argnums=3)
 
     def crops(samples: np.ndarray, length: int) -> jax.Array:
@@ -28,11 +26,11 @@ def details() -> dict:
         jax.jit(jax.vmap(trainer.summarise, (None, 0))),
         crops(signals.microphones, 48000),
     )
-    features = timed(lambda: summarise(rig, clips))
+    features = timed(lambda: summarise(Setting(rig), clips))
     labels = np.tile(np.float32([40, 0]), (size, 1)), *np.ones((2, size), np.float32)
     batch = Batch(*(crops(x, length) for x in signals[:2]), *labels, features.result)
     network, full = (
-        timed(lambda only=only: step(state, rig, batch, only)) for only in (True, False)
+        timed(lambda only=only: step(state, Setting(rig), batch, only)) for only in (True, False)
     )
     require(full.result[2], "the training step is not finite")
 

@@ -57,9 +57,14 @@ from .methods.interface import (
     Plan as Plan,
     Stretch as Stretch,
 )
+from .methods.learning import (
+    LossWeights as LossWeights,
+    Outcome as Outcome,
+    total_loss as total_loss,
+)
 from .methods.model import Model as Model
 from .methods.model_files import load_model as load_model
-from .methods.net.losses import total_loss as total_loss, view_losses as view_losses
+from .methods.net.losses import view_losses as view_losses
 from .metrics.cues import (
     cue_errors as cue_errors,
     icld_db as icld_db,
@@ -94,5 +99,6 @@ from .simulation.description import (
 )
 from .simulation.rooms import Room as Room
 from .simulation.scenes import Simulator as Simulator
+from .training.api import train as train
 
 __version__: str

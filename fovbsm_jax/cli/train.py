@@ -1,12 +1,14 @@
 """`fovbsm train`."""
 
-import dataclasses
-import re
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 from fovbsm_jax.cli.progress import progress_bar
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.io.locations import as_location
 
 
 @dataclass(frozen=True)
@@ -14,13 +16,18 @@ class Options:
     """Train a network through the solve. Run the same command again to resume."""
 
     data: tuple[Path, ...] = (Path("data/generated/paper"),)
-    """Data sets made by `fovbsm simulate`, all with one array and one HRTF set."""
+    """Data sets made by `fovbsm simulate`. For net, all need one array and one HRTF set."""
     out: Path = Path("runs/compact")
-    """The run's folder. The best weights go to OUT/model."""
-    recipe: str = "compact"
-    """paper, compact, compact-doa, focus, or a TOML file."""
+    """The run's folder, or gs://BUCKET/FOLDER. The best weights go to OUT/model."""
+    method: str | None = None
+    """net, focus, or your own Flax module as MODULE:CLASS. The default is the recipe's."""
+    recipe: str | None = None
+    """compact, paper, paper-narrow, compact-doa, focus, or a TOML file. The default is the recipe
+    of --init, or else that of --method, or else compact."""
+    init: str | None = None
+    """Start from this model's weights: a folder, or the name of a shipped model."""
     epochs: int | None = None
-    """Replace the recipe's value."""
+    """Replace the recipe's value. A finished run goes on if it is given more."""
     batch_size: int | None = None
     """Replace the recipe's value. It counts the scenes of all devices together."""
     seed: int | None = None
@@ -31,6 +38,10 @@ class Options:
     """Check that the data was simulated with this array."""
     hrtf: Path | None = None
     """Check that the data was simulated with this HRTF set."""
+    workers: int | None = None
+    """Threads that read batches in each process. The default is two for each of its devices."""
+    cache: Path | None = None
+    """Keep the recipe's summaries in this folder, which runs can share, instead of OUT/cache."""
     checkpoint_every: int = 200
     """Steps between checkpoints. Each epoch also ends with one."""
     stop_after: int | None = None
@@ -43,67 +54,58 @@ class Options:
     """i/N: this is process i of N, counted from 0. Goes with --coordinator."""
 
 
-def _join_cluster(options: Options) -> None:
-    import jax
-    from jax.experimental import multihost_utils
+class _Bars(ExitStack):
+    """One progress bar at a time, for the task that reported last."""
 
-    if options.coordinator or options.process:
-        match = re.fullmatch(r"(\d+)/(\d+)", options.process or "")
-        address = re.fullmatch(r".+:\d+", options.coordinator or "")
-        if not (address and match and int(match[1]) < int(match[2])):
-            raise InputError("give both --coordinator HOST:PORT and --process i/N, with i below N.")
-        jax.distributed.initialize(
-            options.coordinator,
-            int(match[2]),
-            int(match[1]),
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=options.coordinator,
-        )
-    elif options.distributed:
-        try:
-            jax.distributed.initialize()
-        except ValueError as error:
-            raise InputError(
-                "no cluster was detected. Give --coordinator and --process."
-            ) from error
-    if jax.process_count() > 1:
-        # On CPUs the first collective waits 30 s at most, and the processes drift apart from here.
-        multihost_utils.sync_global_devices("joined")
+    _task = ""
+    _update: Callable[[int, int], None]
+
+    def show(self, task: str, done: int, total: int) -> None:
+        if task != self._task:
+            self.close()
+            self._task, self._update = task, self.enter_context(progress_bar(task))
+        self._update(done, total)
 
 
-def run(options: Options) -> None:
-    """Train."""
-    for name in ("checkpoint_every", "stop_after"):
+def _show_epoch(row: dict[str, float]) -> None:
+    print("  ".join(f"{name} {value:.4g}" for name, value in row.items()), flush=True)
+
+
+def run(options: Options) -> int:
+    """Train. The exit code is 143 if SIGTERM stopped the run."""
+    for name in ("checkpoint_every", "stop_after", "workers"):
         if (value := getattr(options, name)) is not None and value < 1:
             raise InputError(f"--{name.replace('_', '-')} {value}: it must be at least 1.")
     if not options.data:
         raise InputError("--data needs at least one folder.")
-    _join_cluster(options)
+    cache = options.cache and as_location(options.cache)
+
+    from fovbsm_jax.training.launch import join_cluster
+
+    join_cluster(options.coordinator, options.process, options.distributed)
 
     from fovbsm_jax.cli.devices import open_dataset
-    from fovbsm_jax.training.loop import train
-    from fovbsm_jax.training.recipe import load_training_recipe
+    from fovbsm_jax.training.api import make_job, run_job
+    from fovbsm_jax.training.cluster import Terminated
+    from fovbsm_jax.training.loop import Controls
 
     given = {name: getattr(options, name) for name in ("epochs", "batch_size", "seed")}
     given["bfloat16"] = options.bfloat16 or None
-    changes = {name: value for name, value in given.items() if value is not None}
-    recipe = dataclasses.replace(load_training_recipe(options.recipe), **changes)
-    open_dataset(options.data[0], "train", options.array, options.hrtf)
+    keys = {name: value for name, value in given.items() if value is not None}
+    job = make_job(options.method, options.data, options.out, options.recipe, keys, options.init)
+    for folder in options.data if options.array or options.hrtf else ():
+        open_dataset(folder, "train", options.array, options.hrtf)
 
-    def show(row: dict[str, float]) -> None:
-        print("  ".join(f"{name} {value:.4g}" for name, value in row.items()), flush=True)
-
-    with progress_bar("training") as update:
-        progress = train(
-            recipe,
-            options.data,
-            options.out,
-            options.checkpoint_every,
-            options.stop_after,
-            update,
-            show,
+    pace = options.checkpoint_every, options.stop_after, options.workers
+    try:
+        with _Bars() as bars:
+            progress = run_job(job, Controls(*pace, cache, bars.show, _show_epoch)).progress
+    except Terminated as stop:
+        print(
+            f"fovbsm: terminated after step {stop.step}. Run the same command to resume.",
+            file=sys.stderr,
         )
-    best = (
-        f"; epoch {progress.best_epoch} is in {options.out / 'model'}" if progress.history else ""
-    )
+        return stop.exit_code
+    best = f"; epoch {progress.best_epoch} is in {job.folder / 'model'}" if progress.history else ""
     print(f"stopped after step {progress.step}{best}")
+    return 0

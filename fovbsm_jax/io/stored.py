@@ -19,12 +19,16 @@ from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path
+from fovbsm_jax.io.locations import Location, in_bucket
 
 _PROBES = np.array([500.0, 3000.0]), fibonacci_grid(4)
 
 
-def require_space(folder: Path, needed_bytes: float, purpose: str) -> None:
+def require_space(folder: Location, needed_bytes: float, purpose: str) -> None:
     """Raise unless the disk of `folder`, which need not exist yet, has room and 5 % to spare."""
+    if in_bucket(folder):
+        return
+    folder = Path(folder)
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if (free := shutil.disk_usage(existing).free) < 1.05 * needed_bytes:
         raise InputError(
@@ -34,13 +38,13 @@ def require_space(folder: Path, needed_bytes: float, purpose: str) -> None:
 
 
 def read_header(
-    path: Path, kind: str, version: int, way_out: str, keys: tuple[str, ...] = ()
+    path: Location, kind: str, version: int, way_out: str, keys: tuple[str, ...] = ()
 ) -> dict[str, Any]:
     """The JSON object at `path`, which must be a `kind` of this version or older, with `keys`."""
     try:
         header = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
-        cause = "is damaged" if path.is_file() else "is missing"
+        cause = "is damaged" if path.exists() else "is missing"
         raise InputError(f"{path.parent}: not a {kind}: {path.name} {cause}. {way_out}") from error
     if not isinstance(header, dict) or header.get("format") != f"fovbsm {kind}":
         raise InputError(f"{path}: this does not describe a {kind}. {way_out}")
@@ -54,7 +58,7 @@ def read_header(
     return header
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_arrays(path: Location) -> dict[str, np.ndarray]:
     """The arrays of an `.npz` file. Pickled objects are refused."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
@@ -63,10 +67,16 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         raise InputError(f"{path}: missing or damaged ({error}). Copy it again.") from error
 
 
-def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+def write_arrays(path: Location, arrays: dict[str, Any]) -> None:
     """Write an `.npz` file atomically."""
-    with atomic_path(path) as temporary:
-        np.savez_compressed(temporary, **arrays)
+    # `np.savez` takes the names as keywords, so it cannot store an array named "file".
+    with (
+        atomic_path(path) as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
 
 
 def signature(device: MicrophoneArray | Responses) -> list[float]:
@@ -82,7 +92,7 @@ def same_signature(first: list[float], second: list[float]) -> bool:
     return len(first) == len(second) and np.allclose(first, second, rtol=0, atol=0.02)
 
 
-def save_acoustics(path: Path, array: MicrophoneArray, hrtf: Responses) -> None:
+def save_acoustics(path: Location, array: MicrophoneArray, hrtf: Responses) -> None:
     """Store an array and an HRTF set as fitted, so that their source files are not needed again."""
     arrays = {f"hrtf.{name}": value for name, value in vars(hrtf).items()}
     if isinstance(array, MeasuredArray):
@@ -93,7 +103,7 @@ def save_acoustics(path: Path, array: MicrophoneArray, hrtf: Responses) -> None:
     write_arrays(path, arrays)
 
 
-def load_acoustics(path: Path) -> tuple[MicrophoneArray, Responses]:
+def load_acoustics(path: Location) -> tuple[MicrophoneArray, Responses]:
     """The inverse of `save_acoustics`."""
     arrays: dict[str, Any] = {k: v if v.ndim else v.item() for k, v in read_arrays(path).items()}
 

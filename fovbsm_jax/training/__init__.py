@@ -1,1 +1,1 @@
-"""Losses, the optimiser step and the loop."""
+"""Batches, the optimiser step, the loop and its checkpoints, for any method that learns."""

@@ -1,110 +1,140 @@
-"""Batches through Grain. A batch depends on the seed and the step alone, so resuming is a slice."""
+"""Batches through Grain. A batch depends on the seed and the step alone, so resuming is a slice.
 
+All the scenes of a batch come from one device, since the solve takes one rig.
+"""
+
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from contextlib import AbstractContextManager, closing
 from typing import Any, NamedTuple
 
 import grain
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 
-from fovbsm_jax.errors import InputError
-from fovbsm_jax.simulation.dataset import RATE_HZ, Dataset, Example
+from fovbsm_jax.methods.learning import Batch
+from fovbsm_jax.simulation.dataset import RATE_HZ
 from fovbsm_jax.training.recipe import TrainingRecipe
+from fovbsm_jax.training.scenes import Scenes
 
-_READ = grain.ReadOptions(num_threads=2, prefetch_buffer_size=4)
+Summaries = Callable[[int, float], Any]
+"""A scene's cached summary. The second argument, from 0 to 1, picks among its copies."""
 
-
-class Batch(NamedTuple):
-    """Scenes, and the direction of each one's loudest talker."""
-
-    microphones: Float[Array, "batch mic sample"]
-    ears: Float[Array, "batch 2 sample"]
-    angles_deg: Float[Array, "batch 2"]
-    """Azimuth and elevation."""
-    has_talker: Float[Array, " batch"]
-    counts: Float[Array, " batch"]
-    """1, or 0 for the padding of a last validation batch."""
-    summary: Any = None
-    """The network's input if it is cached. Otherwise it is computed from `microphones`."""
+_SPARE_BATCHES = 2
+"""Batches that are kept ready beyond the one that each worker is making."""
 
 
-def open_datasets(folders: Sequence[Path], split: str) -> list[Dataset]:
-    """One split of each folder. All must be complete, of one device, and with the head unturned."""
-    datasets = [Dataset(folder, split) for folder in folders]
-    for dataset in datasets:
-        dataset.require_complete()
-        dataset.require_device(datasets[0].array, datasets[0].hrtf)
-        if any(dataset.recipe.yaw_deg):
-            raise InputError(f"{dataset.folder}: training needs scenes with yaw_deg = [0].")
-    return datasets
+class Row(NamedTuple):
+    """One scene of a batch, and what chance has decided for it."""
+
+    scene: int
+    where: float = 0.0
+    """The place of the crop, from 0 to 1."""
+    copy: float = 0.0
+    """Which cached summary, from 0 to 1."""
+    seed: int = 0
+    counts: bool = True
 
 
-class Scenes:
-    """The scenes of several data sets as one sequence, or `most` of them, evenly spread."""
-
-    def __init__(self, datasets: Sequence[Dataset], most: int | None = None) -> None:
-        places = [(dataset, index) for dataset in datasets for index in range(len(dataset))]
-        count = min(most or len(places), len(places))
-        self._places = [places[k * len(places) // count] for k in range(count)]
-        self._labels: dict[int, tuple] = {}
-        self.length = round(min(dataset.recipe.duration_s for dataset in datasets) * RATE_HZ)
-        self.cache: Callable[[int, float], Any] | None = None
-
-    def __len__(self) -> int:
-        return len(self._places)
-
-    def __getitem__(self, index: int) -> Example:
-        dataset, place = self._places[index]
-        return dataset.aligned(place)
-
-    def row(self, index: int, length: int, place: float = 0.0, copy: float = 0.0) -> Batch:
-        """One scene, cropped to `length` at `place` (0 to 1). For length 0 no samples are read."""
-        signals: Any = np.zeros((2, 0, 0), np.float32)
-        if length or index not in self._labels:
-            scene, (microphones, ears, *_), _ = self[index]
-            loudest = max(scene.talkers, key=lambda talker: talker.level_db, default=None)
-            angles = (loudest.azimuth_deg, loudest.elevation_deg) if loudest else (0, 0)
-            self._labels[index] = tuple(np.array(x, np.float32) for x in (angles, bool(loudest), 1))
-            start = int(place * (ears.shape[1] - length))
-            if length:
-                signals = (np.array(x[:, start : start + length]) for x in (microphones, ears))
-        return Batch._make((*signals, *self._labels[index], self.cache and self.cache(index, copy)))
+def epoch_steps(scenes: Scenes, batch_size: int) -> int:
+    """The batches that it takes to see every scene."""
+    return sum(math.ceil(len(own) / batch_size) for own in scenes.by_device.values())
 
 
-def _batched(rows: grain.MapDataset, size: int) -> Iterator[Batch]:
-    def stack(some: Sequence[Batch]) -> Batch:
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *some)
-
-    return iter(rows.batch(size, batch_fn=stack).to_iter_dataset(_READ))
-
-
-def training_batches(
-    scenes: Scenes, recipe: TrainingRecipe, first_step: int, host: int = 0, hosts: int = 1
-) -> Iterator[Batch]:
-    """This host's share of each batch from `first_step` on, without end."""
-    length = min(scenes.length, round(recipe.crop_s * RATE_HZ)) if recipe.crop_s else scenes.length
-    epoch_rows = math.ceil(len(scenes) / recipe.batch_size) * recipe.batch_size
-    unheard_rows = recipe.doa_only_epochs * epoch_rows if scenes.cache else 0
-
-    def load(row: int, index: int) -> Batch:
-        place, copy = np.random.default_rng([recipe.seed, row]).random(2)
-        return scenes.row(index, length * (row >= unheard_rows), place, copy)
-
-    rows = grain.MapDataset.range(len(scenes)).shuffle(recipe.seed).repeat().map_with_index(load)
-    return _batched(
-        rows[first_step * recipe.batch_size + host :: hosts], recipe.batch_size // hosts
-    )
+def load_batch(
+    scenes: Scenes, rows: Sequence[Row], length: int, summaries: Summaries | None
+) -> tuple[int, Batch]:
+    """The rows' device, and their batch. For the length 0, no samples are read."""
+    device = scenes.places[rows[0].scene].device
+    microphones = np.empty((len(rows), scenes.devices[device].array.count, length), np.float32)
+    ears = np.empty((len(rows), 2, length), np.float32)
+    for k, row in enumerate(rows if length else ()):
+        scenes.read(row.scene, row.where, microphones[k], ears[k])
+    labels = np.array([(*scenes.label(row.scene), row.counts) for row in rows], np.float32)
+    summary = None
+    if summaries is not None:
+        each = [summaries(row.scene, row.copy) for row in rows]
+        summary = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    seeds = np.array([row.seed for row in rows], np.uint32)
+    parts: tuple[Any, ...] = microphones, ears, labels[:, :2], labels[:, 2], labels[:, 3]
+    return device, Batch._make((*parts, summary, seeds))
 
 
-def validation_batches(scenes: Scenes, size: int, host: int = 0, hosts: int = 1) -> Iterator[Batch]:
-    """This host's share of the scenes, uncropped, in batches of one shape."""
+class TrainingBatches:
+    """This host's share of the batch of any step."""
 
-    def load(slot: int) -> Batch:
-        counts: Any = np.float32(slot < len(scenes))
-        return scenes.row(slot % len(scenes), scenes.length)._replace(counts=counts)
+    def __init__(
+        self,
+        scenes: Scenes,
+        recipe: TrainingRecipe,
+        summaries: Summaries | None = None,
+        host: int = 0,
+        hosts: int = 1,
+    ) -> None:
+        self._scenes, self._recipe, self._summaries = scenes, recipe, summaries
+        self._share = range(host, recipe.batch_size, hosts)
+        self._epoch_steps = epoch_steps(scenes, recipe.batch_size)
+        groups = list(scenes.by_device.values())
+        self._steps_of = [math.ceil(len(group) / recipe.batch_size) for group in groups]
+        self._shuffled = [
+            grain.MapDataset.source(group).shuffle((recipe.seed + number) % 2**32).repeat()
+            for number, group in enumerate(groups)
+        ]
+        self._turns = functools.lru_cache(2)(self._draw_turns)
 
-    slots = grain.MapDataset.range(math.ceil(len(scenes) / size) * size)
-    return _batched(slots[host::hosts].map(load), size // hosts)
+    def _draw_turns(self, epoch: int) -> list[tuple[int, int]]:
+        """For each step of an epoch: its device, and how many batches that has had before."""
+        turns = [
+            (group, epoch * steps + k)
+            for group, steps in enumerate(self._steps_of)
+            for k in range(steps)
+        ]
+        if len(self._steps_of) == 1:
+            return turns
+        order = np.random.default_rng([self._recipe.seed, epoch, len(turns)]).permutation(
+            len(turns)
+        )
+        return [turns[k] for k in order]
+
+    def _length(self, epoch: int) -> int:
+        crop_s = self._recipe.crop_s
+        if epoch < self._recipe.doa_only_epochs:
+            if self._summaries is not None:
+                return 0  # The DOA loss needs the summary and the label alone.
+            crop_s = self._recipe.doa_crop_s or crop_s
+        whole = self._scenes.length
+        return whole if crop_s is None else min(whole, max(round(crop_s * RATE_HZ), 1))
+
+    def __call__(self, step: int) -> tuple[int, Batch]:
+        """The step's device and batch."""
+        epoch, size = step // self._epoch_steps, self._recipe.batch_size
+        group, turn = self._turns(epoch)[step % self._epoch_steps]
+        rows = []
+        for k in self._share:
+            random = np.random.default_rng([self._recipe.seed, step * size + k])
+            where, copy, seed = random.random(3)
+            scene: Any = self._shuffled[group][turn * size + k]
+            rows.append(Row(scene, where, copy, int(seed * 2**32)))
+        return load_batch(self._scenes, rows, self._length(epoch), self._summaries)
+
+
+def validation_rows(scenes: Scenes, size: int, host: int = 0, hosts: int = 1) -> list[list[Row]]:
+    """This host's share of each batch. A device's last batch is padded with rows that count 0."""
+    return [
+        [
+            Row(own[slot % len(own)], counts=slot < len(own))
+            for slot in range(first + host, first + size, hosts)
+        ]
+        for own in scenes.by_device.values()
+        for first in range(0, len(own), size)
+    ]
+
+
+def prefetched(
+    load: Callable[[Any], Any], keys: Sequence[Any], workers: int
+) -> AbstractContextManager[Iterator[Any]]:
+    """`load` of each key, in order, made ahead of time on so many threads."""
+    options = grain.ReadOptions(num_threads=workers, prefetch_buffer_size=workers + _SPARE_BATCHES)
+    loaded = grain.MapDataset.range(len(keys)).map(lambda k: load(keys[k]))
+    return closing(iter(loaded.to_iter_dataset(options)))

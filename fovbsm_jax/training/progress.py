@@ -18,6 +18,8 @@ class Progress:
     history: list[dict[str, float]] = field(default_factory=list)
     best_epoch: int = 0
     best_loss: float | None = None
+    waited_s: float = 0.0
+    """How long the current epoch has waited for its batches."""
 
     def add_step(self, terms: dict[str, float] | None) -> None:
         """Count a step with its loss terms, or with None if it was skipped."""
@@ -31,6 +33,9 @@ class Progress:
         sums, self.sums, epoch = self.sums, {}, len(self.history) + 1
         steps, skipped = sums.pop("steps"), sums.pop("skipped", 0)
         row = {"epoch": epoch, "seconds": round(self.seconds, 1), "skipped_steps": skipped}
+        epoch_s = self.seconds - (self.history[-1]["seconds"] if self.history else 0)
+        row["data_wait_share"] = round(self.waited_s / max(epoch_s, self.waited_s, 1e-3), 3)
+        self.waited_s = 0.0
         row |= {f"train_{name}": total / steps for name, total in sorted(sums.items())}
         self.history.append(row | {f"validation_{name}": x for name, x in validation.items()})
         loss = validation["loss"] if math.isfinite(validation["loss"]) else math.inf

@@ -11,7 +11,8 @@ from fovbsm_jax.acoustics.directions import unit_vector
 from fovbsm_jax.filters.apply import apply_filters
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import Estimate, Sources, design_filters, prepare_rig
-from fovbsm_jax.methods.net.losses import total_loss, view_losses
+from fovbsm_jax.methods.learning import total_loss
+from fovbsm_jax.methods.net.losses import view_losses
 from fovbsm_jax.metrics.nmse import nmse_db
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")

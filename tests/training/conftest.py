@@ -9,9 +9,9 @@ import jax
 import pytest
 from fixtures.settings import QUICK_COMPILING, jax_settings
 from fixtures.synthetic import ROOM, TINY_RECIPE, write_dataset, write_speech
+from saved_runs import train
 
 from fovbsm_jax.simulation.recipe import DatasetRecipe
-from fovbsm_jax.training.loop import train
 from fovbsm_jax.training.recipe import load_training_recipe
 
 

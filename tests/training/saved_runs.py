@@ -1,19 +1,33 @@
-"""Reading what a run left in its folder."""
+"""Starting a run from a recipe, and reading what it left in its folder."""
 
 import csv
 
 import jax
 import numpy as np
 
-from fovbsm_jax.methods.model import Architecture
+from fovbsm_jax.io.locations import as_location
 from fovbsm_jax.training.checkpoints import Checkpoints
+from fovbsm_jax.training.loop import Controls, Job, Run
 from fovbsm_jax.training.step import Trainer
+
+_TIMES = ("seconds", "data_wait_share")
+
+
+def train(recipe, data, folder, **controls):
+    """The run's progress."""
+    run = Run(Job(recipe, data, as_location(folder)), Controls(**controls))
+    run.train()
+    return run.progress
+
+
+def net_trainer(recipe, mics=3):
+    return Trainer(recipe, recipe.architecture(mics).learning(), 2)
 
 
 def last_checkpoint(folder, recipe):
     """(state, best weights, progress), restored on this process's one device."""
-    trainer = Trainer(recipe, Architecture("net", 3, recipe.size), 1)
-    return Checkpoints(folder / "checkpoints").restore(jax.eval_shape(trainer.initial_state))
+    shapes = jax.eval_shape(net_trainer(recipe).initial_state)
+    return Checkpoints(folder / "checkpoints").restore(shapes)
 
 
 def flat(tree):
@@ -22,6 +36,5 @@ def flat(tree):
 
 def read_log(folder):
     """The rows of `log.csv`, without the times."""
-    with (folder / "log.csv").open() as file:
-        rows = list(csv.DictReader(file))
-    return [{name: float(x) for name, x in row.items() if x and name != "seconds"} for row in rows]
+    rows = csv.DictReader((folder / "log.csv").read_text(encoding="utf-8-sig").splitlines())
+    return [{name: float(x) for name, x in row.items() if x and name not in _TIMES} for row in rows]

@@ -7,9 +7,8 @@ import numpy as np
 import optax
 import pytest
 from fixtures.synthetic import TINY_RECIPE
-from saved_runs import flat, last_checkpoint, read_log
+from saved_runs import flat, last_checkpoint, read_log, train
 
-from fovbsm_jax.training.loop import train
 from fovbsm_jax.training.recipe import load_training_recipe
 
 

@@ -6,10 +6,9 @@ import signal
 
 import numpy as np
 import pytest
-from saved_runs import flat, last_checkpoint, read_log
+from saved_runs import flat, last_checkpoint, read_log, train
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.training.loop import train
 
 
 def assert_same_run(folder, other, recipe):
@@ -41,16 +40,14 @@ def test_the_cache_folder_can_be_deleted_in_the_middle_of_a_run(tiny, data, tmp_
     recipe, whole, broken = dataclasses.replace(tiny, summaries=2), tmp_path / "a", tmp_path / "b"
     train(recipe, [data], whole)
     train(recipe, [data], broken, stop_after=3)
+    name = min((broken / "cache").iterdir()).stem
     shutil.rmtree(broken / "cache")
     (broken / "cache").mkdir()
-    (broken / "cache" / ".train-0.left-by-a-kill.npy").touch()
+    (broken / "cache" / f".{name}.left-by-a-kill.npy").touch()
     train(recipe, [data], broken)
     assert_same_run(broken, whole, recipe)
-    assert sorted(p.name for p in (broken / "cache").iterdir()) == [
-        "train-0.npy",
-        "validation-0.npy",
-    ]
-    table = np.load(broken / "cache" / "train-0.npy")["0"]
+    of_training, _ = sorted((broken / "cache").iterdir())
+    table = np.load(of_training)["0"]
     assert table.shape[:2] == (8, 2) and not np.allclose(table[:, 0], table[:, 1])
 
 

@@ -1,7 +1,6 @@
 """Whole runs: their batches, their log, when they stop, and the mistakes that they refuse."""
 
 import dataclasses
-import itertools
 import json
 import math
 import shutil
@@ -10,25 +9,25 @@ import jax
 import numpy as np
 import pytest
 from fixtures.synthetic import ROOM, TINY_RECIPE, VERSION_1, write_dataset
-from saved_runs import flat, last_checkpoint, read_log
+from saved_runs import flat, last_checkpoint, read_log, train
 
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.methods.model import weights_of
 from fovbsm_jax.methods.model_files import load_model
+from fovbsm_jax.methods.module_weights import weights_of
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.recipe import DatasetRecipe
-from fovbsm_jax.training.batches import Scenes, training_batches
-from fovbsm_jax.training.loop import train
+from fovbsm_jax.training.batches import TrainingBatches
 from fovbsm_jax.training.progress import Progress
 from fovbsm_jax.training.recipe import TrainingRecipe, load_training_recipe
+from fovbsm_jax.training.scenes import Devices, Scenes
 
 
 def test_each_epoch_holds_each_scene_once_in_a_new_order(tiny, data):
     dataset = Dataset(data, "train")
     recipe = dataclasses.replace(tiny, batch_size=8, crop_s=None)
-    first, second = itertools.islice(training_batches(Scenes([dataset]), recipe, 0), 2)
+    (_, first), (_, second) = map(TrainingBatches(Scenes([dataset], Devices()), recipe), (0, 1))
     stored = {example.signals.ears.tobytes(): example.scene.talkers[0] for example in dataset}
     for batch in (first, second):
         talkers = [stored[ears.tobytes()] for ears in batch.ears]

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from fixtures.synthetic import TRIANGLE, synthetic_hrtf
-from saved_runs import flat
+from saved_runs import flat, net_trainer
 
 from fovbsm_jax.acoustics.arrays import BUILT_IN
 from fovbsm_jax.filters.rig import prepare_rig
-from fovbsm_jax.methods.focus.search import prepare_searcher
-from fovbsm_jax.methods.model import Architecture, weights_of
+from fovbsm_jax.methods.learning import Batch
+from fovbsm_jax.methods.module_weights import weights_of
 from fovbsm_jax.simulation.dataset import Dataset
-from fovbsm_jax.training.batches import Batch, Scenes, validation_batches
+from fovbsm_jax.training.batches import Row, load_batch
 from fovbsm_jax.training.recipe import load_training_recipe
-from fovbsm_jax.training.step import Trainer, TrainState
+from fovbsm_jax.training.scenes import Devices, Scenes
+from fovbsm_jax.training.step import Setting, Trainer, TrainState
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +28,8 @@ def rig():
 
 @pytest.fixture(scope="module")
 def batch(data):
-    return next(validation_batches(Scenes([Dataset(data, "train")]), 2))
+    scenes = Scenes([Dataset(data, "train")], Devices())
+    return load_batch(scenes, [Row(0), Row(1)], scenes.length, None)[1]
 
 
 def random_state(trainer):
@@ -48,7 +50,7 @@ def silenced(batch):
 
 def test_the_paper_preset_descends_and_its_whole_step_lowers_for_tpu_and_cuda():
     recipe = dataclasses.replace(load_training_recipe("paper"), learning_rate=1e-5)
-    trainer = Trainer(recipe, Architecture("net", 5, recipe.size), 2)
+    trainer = net_trainer(recipe, 5)
     rig, state = (
         prepare_rig(BUILT_IN["aria5"], synthetic_hrtf(), directions=40),
         random_state(trainer),
@@ -59,26 +61,28 @@ def test_the_paper_preset_descends_and_its_whole_step_lowers_for_tpu_and_cuda():
     batch = Batch(signals[:, :5], signals[:, 5:], np.float32([[30, 10]]), one, one)
 
     step = jax.jit(trainer.step)
-    after, first, finite = jax.device_get(step(state, rig, batch))
-    _, second, still_finite = step(after, rig, batch)
+    after, first, finite = jax.device_get(step(state, Setting(rig), batch))
+    _, second, still_finite = step(after, Setting(rig), batch)
     assert finite and still_finite and second["loss"] < first["loss"]
     assert all((after.weights[name] != before).any() for name, before in state.weights.items())
     expected = 0.01 * first["doa"] + 0.6 * (first["ild"] + 3 * first["itd"]) + 0.2 * first["nmse"]
     assert first["loss"] == pytest.approx(float(expected), rel=1e-5)
 
-    exported = jax.export.export(step, platforms=("tpu", "cuda"))(state, rig, batch)
+    exported = jax.export.export(step, platforms=("tpu", "cuda"))(state, Setting(rig), batch)
     assert exported.platforms == ("tpu", "cuda")
     assert "stablehlo.convolution" in exported.mlir_module()
     assert "stablehlo.fft" in exported.mlir_module()
 
 
 def test_a_step_that_is_not_finite_changes_nothing_and_silence_is_no_such_step(tiny, rig, batch):
-    trainer = Trainer(tiny, Architecture("net", 3, tiny.size), 2)
+    trainer = net_trainer(tiny)
     step = jax.jit(functools.partial(trainer.step, doa_only=True))
-    state, _, finite = jax.device_get(step(random_state(trainer), rig, batch))
-    assert finite and step(state, rig, silenced(batch))[2]
+    state, _, finite = jax.device_get(step(random_state(trainer), Setting(rig), batch))
+    assert finite and step(state, Setting(rig), silenced(batch))[2]
     for bad in (np.nan, np.inf):
-        after, _, finite = step(state, rig, batch._replace(angles_deg=batch.angles_deg + bad))
+        after, _, finite = step(
+            state, Setting(rig), batch._replace(angles_deg=batch.angles_deg + bad)
+        )
         assert not finite
         np.testing.assert_array_equal(flat(after), flat(state))
 
@@ -93,8 +97,8 @@ def equations(jaxpr):
 
 def test_bfloat16_reaches_the_crnn_and_never_the_solve_or_the_weights(tiny, rig, batch):
     recipe = dataclasses.replace(tiny, bfloat16=True)
-    trainer = Trainer(recipe, Architecture("net", 3, recipe.size), 2)
-    traced = jax.make_jaxpr(trainer.step)(random_state(trainer), rig, batch)
+    trainer = net_trainer(recipe)
+    traced = jax.make_jaxpr(trainer.step)(random_state(trainer), Setting(rig), batch)
     results = [(e.primitive.name, v.aval) for e in equations(traced) for v in e.outvars]
     assert {x.dtype.name for name, x in results if name == "conv_general_dilated"} == {"bfloat16"}
     # Every array of the solve has an axis over the grid or the bins, and none of the CRNN has.
@@ -105,16 +109,18 @@ def test_bfloat16_reaches_the_crnn_and_never_the_solve_or_the_weights(tiny, rig,
 
 def test_the_focus_recipe_descends_and_stays_finite_for_silence(rig, batch):
     recipe = dataclasses.replace(load_training_recipe("focus"), learning_rate=1e-4)
-    trainer = Trainer(recipe, Architecture("focus"), 10, jax.device_get(prepare_searcher(rig)))
+    trainer = Trainer(recipe, recipe.architecture(3).learning(), 10)
+    setting = Setting(rig, trainer.learning.context(rig))
+    reduced = Setting(*trainer.learning.reduce(*setting))
     summarise, step = jax.jit(trainer.summarise), jax.jit(trainer.step)
 
     def summarised(batch):
-        rows = [summarise(rig, microphones) for microphones in batch.microphones]
+        rows = [summarise(setting, microphones) for microphones in batch.microphones]
         return batch._replace(summary=jax.tree.map(lambda *x: np.stack(x), *rows))
 
     heard = summarised(batch)
     assert heard.summary.sources.strengths.any()
-    state, first, finite = jax.device_get(step(random_state(trainer), rig, heard))
-    _, second, _ = step(state, rig, heard)
+    state, first, finite = jax.device_get(step(random_state(trainer), reduced, heard))
+    _, second, _ = step(state, reduced, heard)
     assert finite and second["loss"] < first["loss"]
-    assert step(state, rig, summarised(silenced(batch)))[2]
+    assert step(state, reduced, summarised(silenced(batch)))[2]

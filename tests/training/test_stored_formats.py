@@ -7,15 +7,14 @@ import jax
 import numpy as np
 import pytest
 from fixtures.synthetic import ROOM, TRIANGLE, VERSION_1, synthetic_hrtf
-from saved_runs import flat, read_log
+from saved_runs import flat, read_log, train
 
 from fovbsm_jax.acoustics.arrays import BUILT_IN, FreeFieldArray
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.methods.model import weights_of
 from fovbsm_jax.methods.model_files import fits_array, load_model
+from fovbsm_jax.methods.module_weights import weights_of
 from fovbsm_jax.simulation.dataset import Dataset
-from fovbsm_jax.training.loop import train
 
 
 @pytest.mark.parametrize(("split", "count"), [("train", 2), ("validation", 1), ("test", 1)])
@@ -50,7 +49,7 @@ def test_a_version_1_focus_model_opens_whole_and_fits_any_array():
 
 def test_a_version_1_run_resumes_to_what_a_new_run_gives(tiny, tmp_path):
     old, steps = shutil.copytree(VERSION_1 / "run", tmp_path / "old"), []
-    train(tiny, [VERSION_1 / "dataset"], old, on_step=lambda step, _: steps.append(step))
+    train(tiny, [VERSION_1 / "dataset"], old, on_progress=lambda _, step, __: steps.append(step))
     train(tiny, [VERSION_1 / "dataset"], tmp_path / "new")
     assert steps == [2, 3]
     assert read_log(old) == [pytest.approx(row, rel=1e-3) for row in read_log(tmp_path / "new")]
@@ -88,7 +87,7 @@ def truncate(path):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("run/model/model.json", edit_json(version=2), "Upgrade"),
+        ("run/model/model.json", edit_json(version=99), "Upgrade"),
         ("run/model/model.json", edit_json(format="fovbsm run"), "does not describe a model"),
         ("run/model/model.json", edit_json(architecture=None), "'method' is missing"),
         ("run/model/model.json", truncate, "is damaged"),
@@ -97,12 +96,12 @@ def truncate(path):
         ("run/model/weights.npz", edit_weight([0.0, 0.0]), "centre.bias"),
         ("run/model/weights.npz", edit_weight(["a", "b", "c"]), "centre.bias"),
         ("run/model/weights.npz", edit_weight([None] * 3), "missing or damaged"),
-        ("dataset/dataset.json", edit_json(version=2), "Upgrade"),
+        ("dataset/dataset.json", edit_json(version=99), "Upgrade"),
         ("dataset/dataset.json", edit_json(recipe=None), "it has no recipe"),
         ("dataset/acoustics.npz", np.savez, "no array and HRTF"),
         ("dataset/test/000000.npy", truncate, "scene is missing or damaged"),
         ("dataset/test/000000.json", edit_json(scene=None), "scene is missing or damaged"),
-        ("run/config.json", edit_json(version=2), "Upgrade"),
+        ("run/config.json", edit_json(version=99), "Upgrade"),
     ],
 )
 def test_a_newer_or_damaged_file_is_explained(name, damage, message, tiny, tmp_path):

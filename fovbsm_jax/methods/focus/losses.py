@@ -13,10 +13,9 @@ from fovbsm_jax.methods.focus.refiner import Refiner
 from fovbsm_jax.methods.focus.search import Searcher
 from fovbsm_jax.methods.focus.summary import Summary
 from fovbsm_jax.methods.focus.variation import vary
-from fovbsm_jax.methods.net.losses import Terms
+from fovbsm_jax.methods.learning import Batch, Terms
 from fovbsm_jax.metrics.cues import icld_db, stft_ild_db
 from fovbsm_jax.metrics.nmse import nmse_db
-from fovbsm_jax.training.batches import Batch
 
 
 def focus_losses(refiner: Refiner, rig: Rig, searcher: Searcher, batch: Batch) -> Terms:

@@ -9,11 +9,15 @@ from flax import nnx
 from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.directions import angles_deg
+from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.methods.net.features import salsa_features
 from fovbsm_jax.methods.net.lags import lag_channels, lag_image
 
 BINS = 257
+"""The CRNN reads the bins up to 8 kHz."""
+
+Image = Float[Array, "time place channel"]
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,30 @@ class NetworkSize:
     steps: int = 2
     most_lag: float = 10.0
 
+    def check(self) -> None:
+        """Raise unless a CRNN of these sizes can be built."""
+        places = (self.lags or BINS) >> len(self.filters)
+        sizes = (*self.filters, self.gru, self.dense // 4, self.steps, places)
+        if not self.filters or min(sizes) <= 0:
+            raise InputError(
+                "network needs sizes above 0, a dense of 4 or more, and no more filters than its "
+                f"lags (or {BINS} bins) can be halved"
+            )
+
 
 PRESETS = {
     "paper": NetworkSize((64, 128, 256, 512), gru=256, dense=256),
     "compact": NetworkSize((48, 48, 64), gru=64, dense=192, lags=40),
 }
+
+
+def input_image(spectra: Complex[Array, "mic frame bin"], size: NetworkSize) -> Image:
+    """The paper's features over frames and bins, or with `size.lags` their correlations."""
+    missing = max(BINS - spectra.shape[-1], 0)
+    features, live = salsa_features(jnp.pad(spectra[..., :BINS], ((0, 0), (0, 0), (0, missing))))
+    if size.lags:
+        return lag_image(features, live, size.steps, size.lags, size.most_lag)
+    return jnp.moveaxis(features, 0, -1)
 
 
 class _Convolution(nnx.Module):
@@ -116,17 +139,9 @@ class FovNet(nnx.Module):
         """Bins above 8 kHz are ignored, and missing ones count as silent."""
         return self.predict(jax.vmap(self.summarise)(spectra))
 
-    def summarise(
-        self, spectra: Complex[Array, "mic frame bin"]
-    ) -> Float[Array, "time place channel"]:
+    def summarise(self, spectra: Complex[Array, "mic frame bin"]) -> Image:
         """The part without parameters: one recording as the image that the CRNN reads."""
-        missing = max(BINS - spectra.shape[-1], 0)
-        features, live = salsa_features(
-            jnp.pad(spectra[..., :BINS], ((0, 0), (0, 0), (0, missing)))
-        )
-        if self.size.lags:
-            return lag_image(features, live, self.size.steps, self.size.lags, self.size.most_lag)
-        return jnp.moveaxis(features, 0, -1)
+        return input_image(spectra, self.size)
 
     def predict(self, images: Float[Array, "batch time place channel"]) -> FieldOfView:
         """The CRNN and its heads."""

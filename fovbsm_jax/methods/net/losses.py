@@ -1,22 +1,16 @@
 """The paper's three-term loss (Eq. 24), unreduced: each term has one value for each scene."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.directions import unit_vector, wrap_deg
-from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.filters.apply import apply_filters, reproduced_hrtf
 from fovbsm_jax.filters.masks import FieldOfView, soft_mask
 from fovbsm_jax.filters.rig import Estimate, Rig, design_filters
 from fovbsm_jax.filters.solve import Filters
-from fovbsm_jax.methods.net.crnn import FovNet
+from fovbsm_jax.methods.learning import Terms
 from fovbsm_jax.metrics.cues import ild_db, soft_itd_samples
 from fovbsm_jax.metrics.nmse import nmse_db
-from fovbsm_jax.training.batches import Batch
-from fovbsm_jax.training.recipe import LossWeights
-
-Terms = dict[str, Array]
 
 
 def doa_loss(view: FieldOfView, angles_deg: Float[Array, "... 2"]) -> Array:
@@ -54,28 +48,3 @@ def view_losses(
         **cue_losses(rig, filters, angles_deg),
         "nmse": nmse.mean(),
     }
-
-
-def net_losses(network: FovNet, rig: Rig, batch: Batch, doa_only: bool = False) -> Terms:
-    """The terms for a batch that has its summaries. With `doa_only` nothing is solved."""
-    views, angles_deg = network.predict(batch.summary), jnp.asarray(batch.angles_deg)
-    terms = {"doa": doa_loss(views, angles_deg)}
-    if not doa_only:
-        spectra, reference = stft(batch.microphones, rig.hop), stft(batch.ears, rig.hop)
-        terms = jax.vmap(view_losses, (None, 0, 0, 0, 0))(
-            rig, views, spectra, reference, angles_deg
-        )
-    return {name: x if name == "nmse" else x * batch.has_talker for name, x in terms.items()}
-
-
-def total_loss(terms: Terms, weights: LossWeights = LossWeights()) -> Array:
-    """The weighted sum of the terms that are present."""
-    factors = {
-        "doa": weights.doa,
-        "ild": weights.cues * weights.ild,
-        "itd": weights.cues * weights.itd,
-        "nmse": weights.nmse,
-        "steady": weights.steady,
-        "output_ild": weights.output_ild,
-    }
-    return jnp.sum(jnp.stack([factors[name] * value for name, value in terms.items()]), 0)

@@ -1,0 +1,84 @@
+"""How a user's Flax module learns: through `estimate` and the solve, on the NMSE by default."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from flax import nnx
+from jaxtyping import Array
+
+from fovbsm_jax.acoustics.stft import stft
+from fovbsm_jax.errors import InputError
+from fovbsm_jax.filters.rig import Estimate, Rig, design_filters
+from fovbsm_jax.methods.checks import check_shapes
+from fovbsm_jax.methods.interface import Plan, Plans, Prepares
+from fovbsm_jax.methods.learning import Batch, Learning, Outcome, Terms
+from fovbsm_jax.metrics.nmse import nmse_db
+
+
+def require_module(method: Any) -> nnx.Module:
+    """The method, if it is a Flax NNX module with weights that we can train and store."""
+    name, linen = type(method).__name__, sys.modules.get("flax.linen")
+    if linen is not None and isinstance(method, linen.Module):
+        raise InputError(
+            f"{name} is a Flax Linen module, which does not hold its weights. Write it with "
+            "flax.nnx, or keep it in an nnx.Module through flax.nnx.bridge.ToNNX."
+        )
+    if not isinstance(method, nnx.Module) or not jax.tree.leaves(nnx.state(method, nnx.Param)):
+        raise InputError(
+            f"{name} has no weights to train or load. Make it a flax.nnx.Module, with layers or "
+            "nnx.Param attributes."
+        )
+    return method
+
+
+def _nmse(outcome: Outcome) -> Terms:
+    return {"nmse": nmse_db(outcome.output, outcome.reference, outcome.rig.frequencies_hz).mean()}
+
+
+def _reseeded(module: nnx.Module, seed: Array | None) -> Any:
+    """A copy that one scene may change, with random streams of its own."""
+    graph, keys, rest = nnx.split(module, nnx.RngKey, ...)
+    if seed is not None:
+        keys = jax.tree.map(lambda key: jax.random.fold_in(key, seed), keys)
+    return nnx.merge(graph, keys, rest, copy=True)
+
+
+@dataclass(frozen=True)
+class OwnLearning(Learning):
+    """Training starts from the weights that the module has, and leaves the module as it is."""
+
+    module: nnx.Module
+
+    def __post_init__(self) -> None:
+        if jax.tree.leaves(nnx.state(require_module(self.module), nnx.BatchStat)):
+            raise InputError(
+                f"{type(self.module).__name__} keeps batch statistics, but `estimate` sees one "
+                "scene at a time. Use nnx.LayerNorm or nnx.GroupNorm in the place of nnx.BatchNorm."
+            )
+
+    @property
+    def one_array(self) -> bool:  # type: ignore[override]
+        return bool(getattr(self.module, "one_array", False))
+
+    def build(self, seed: int, dtype: Any = None) -> nnx.Module:
+        return self.outline()
+
+    def outline(self, dtype: Any = None) -> nnx.Module:
+        return nnx.clone(self.module)
+
+    def losses(self, module: nnx.Module, rig: Rig, context: None, batch: Batch) -> Terms:
+        return self.losses_by(_nmse, module, rig, context, batch)
+
+    def attempt(
+        self, module: nnx.Module, rig: Rig, context: None, scene: Batch
+    ) -> tuple[Estimate, Plan]:
+        method = _reseeded(module, scene.seeds)
+        if isinstance(method, Prepares):
+            method = method.prepare(rig)
+        estimate = method.estimate(rig, stft(scene.microphones, rig.hop))
+        estimate = check_shapes(type(module).__name__, rig, estimate)
+        if isinstance(method, Plans):
+            return estimate, method.plan(rig, estimate)
+        return estimate, Plan(design_filters(rig, estimate))

@@ -15,9 +15,9 @@ class Options:
     """Generate a data set of scenes. Run it again to finish one that was interrupted."""
 
     speech: Path
-    """LibriSpeech, or any folder of WAV and FLAC files with a subfolder for each speaker."""
+    """LibriSpeech, or any folder of audio files with a subfolder for each speaker."""
     out: Path = Path("data/generated/paper")
-    """The data set's folder."""
+    """The data set's folder, or a gs:// or s3:// address."""
     recipe: Path | None = None
     """A TOML file, or a built-in name such as hard or devices. The default is paper."""
     scenes: int | None = None
@@ -49,6 +49,7 @@ def run(options: Options) -> None:
 
     from fovbsm_jax.simulation.generate import generate_dataset
     from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe, load_dataset_recipe
+    from fovbsm_jax.simulation.storage import dataset_folder
 
     recipe = load_dataset_recipe(options.recipe) if options.recipe else DatasetRecipe()
     changes: dict = {} if options.seed is None else {"seed": options.seed}
@@ -72,4 +73,5 @@ def run(options: Options) -> None:
             options.leave_out,
         )
     sizes_text = ", ".join(f"{getattr(recipe, split)} {split}" for split in SPLITS)
-    print(f"{options.out}: shard {options.shard} of {sizes_text} scenes is complete")
+    folder = dataset_folder(options.out)
+    print(f"{folder}: shard {options.shard} of {sizes_text} scenes is complete")

@@ -1,85 +1,68 @@
-"""A data set on disk, read one scene at a time. `docs/formats.md` describes the files."""
+"""A stored data set, read one scene at a time."""
 
 import functools
-import json
 from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.recipes import recipe_from_dict
 from fovbsm_jax.io.stored import load_acoustics, read_header, same_signature, signature
-from fovbsm_jax.simulation.description import Fault, Scene, Signals, Talker, Wearer
+from fovbsm_jax.simulation.description import Example as Example
 from fovbsm_jax.simulation.pool import Device
-from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
-from fovbsm_jax.simulation.rooms import Room
+from fovbsm_jax.simulation.recipe import RATE_HZ as RATE_HZ, DatasetRecipe
+from fovbsm_jax.simulation.storage import (
+    FORMAT_VERSION,
+    HEADER,
+    dataset_folder,
+    device_path,
+    missing_scenes,
+    read_scene,
+    scene_path,
+)
 
-FORMAT_VERSION = 2
-RATE_HZ = 16000
-HEADER = "dataset.json"
-ACOUSTICS = "acoustics.npz"
 _KEYS = ("array", "hrtf", "speech", "recipe")
 
 
-class Example(NamedTuple):
-    """One stored scene: its description, its signals and the speech files that it used."""
-
-    scene: Scene
-    signals: Signals
-    speech: tuple[str, ...]
-
-
-def scene_path(folder: Path, split: str, index: int, suffix: str) -> Path:
-    """Where a scene's samples (`.npy`) or description (`.json`) are."""
-    return folder / split / f"{index:06d}{suffix}"
-
-
-def device_path(folder: Path, recipe: DatasetRecipe, split: str, index: int) -> Path:
-    """Where a device's array and HRTF set are."""
-    return folder / "devices" / f"{split}-{index:04d}.npz" if recipe.devices else folder / ACOUSTICS
-
-
-def has_scene(folder: Path, split: str, index: int) -> bool:
-    """Whether both of a scene's files are there."""
-    return all(scene_path(folder, split, index, suffix).exists() for suffix in (".npy", ".json"))
-
-
-def _scene(record: dict) -> Scene:
-    room = record["room"]
-    talkers = [
-        Talker(**t | {"turns_s": tuple(map(tuple, t["turns_s"]))}) for t in record["talkers"]
-    ]
-    built: dict = {
-        "room": Room(**room | {"size_m": tuple(room["size_m"]), "head_m": tuple(room["head_m"])}),
-        "faults": tuple(Fault(**fault) for fault in record.get("faults", ())),
-        "talkers": tuple(talkers),
-    }
-    if wearer := record.get("wearer"):
-        turns_s = tuple(map(tuple, wearer["turns_s"]))
-        built["wearer"] = Wearer(wearer["level_db"], turns_s, tuple(wearer["mouth_m"]))
-    return Scene(**record | built)
-
-
 class Dataset:
-    """One split of a data set: a sequence of `Example`s whose signals are memory-mapped."""
+    """One split of a data set that `fovbsm simulate` wrote, as a sequence of `Example`s.
 
-    def __init__(self, folder: str | Path, split: str | None = "test") -> None:
-        """For the split None, take the first that has scenes."""
-        self.folder = Path(folder)
+    Args:
+        folder: A local folder, whose signals are memory-mapped, or a gs:// or s3:// address.
+        split: "train", "validation" or "test". None takes the first that has scenes.
+
+    Attributes:
+        rate_hz: The sample rate of the scenes.
+        near_field: Whether their ears hear how near a talker is.
+        array: The array that recorded them. In a pool of devices it is the first one's.
+        hrtf: The HRTF set of their ears, likewise.
+        recipe: The keys of the recipe, as attributes.
+
+    Example:
+        A checkout has tiny data sets among its tests.
+
+        >>> import fovbsm_jax as fb
+        >>> dataset = fb.Dataset("tests/fixtures/version1/dataset", "train")
+        >>> scene, signals, speech = dataset[0]
+        >>> len(dataset), dataset.rate_hz, signals.microphones.shape
+        (2, 16000, (3, 1600))
+    """
+
+    def __init__(self, folder: StrPath, split: str | None = "test") -> None:
+        self.folder = dataset_folder(folder)
         path = self.folder / HEADER
         self.header = read_header(
             path, "data set", FORMAT_VERSION, "Make one with `fovbsm simulate`.", _KEYS
         )
         self.recipe = recipe_from_dict(self.header["recipe"], DatasetRecipe, path)
-        present = [name for name in SPLITS if getattr(self.recipe, name)]
+        present = self.recipe.splits
         self.split = split or present[0]
         if self.split not in present:
-            raise InputError(f"{folder}: it has no {split} scenes, only {', '.join(present)}.")
-        self.near_field = self.recipe.near_field
+            raise InputError(f"{self.folder}: it has no {split} scenes, only {', '.join(present)}.")
+        self.rate_hz, self.near_field = self.recipe.rate_hz, self.recipe.near_field
         self.array, self.hrtf = self._load_device(0)
 
     def _load_device(self, index: int) -> Device:
@@ -87,42 +70,72 @@ class Dataset:
 
     @functools.cached_property
     def devices(self) -> Sequence[Device]:
-        """The split's devices, as a method is told of them. An ordinary data set has one."""
+        """The split's (array, hrtf) pairs, as a method is told of them. Most data sets have one."""
         others = map(self._load_device, range(1, self.recipe.device_count(self.split)))
         return (Device(self.array, self.hrtf), *others)
 
     def device_index(self, index: int) -> int:
-        """Which of `devices` recorded the scene `index`."""
+        """Which device recorded a scene.
+
+        Args:
+            index: The scene's number.
+
+        Returns:
+            The device's place in `devices`.
+
+        Example:
+            >>> import fovbsm_jax as fb
+            >>> dataset = fb.Dataset("tests/fixtures/version2/dataset")
+            >>> array, hrtf = dataset.devices[dataset.device_index(1)]
+            >>> array.count == len(dataset[1].signals.microphones)
+            True
+        """
         return range(len(self))[index] % self.recipe.device_count(self.split)
 
     def __len__(self) -> int:
         return getattr(self.recipe, self.split)
 
     def __getitem__(self, index: int) -> Example:
-        index = range(len(self))[index]
-        path = scene_path(self.folder, self.split, index, ".json")
+        place = self.folder, self.split, range(len(self))[index]
         try:
-            record = json.loads(path.read_bytes())
-            samples = np.load(path.with_suffix(".npy"), mmap_mode="r", allow_pickle=False)
-            measured = tuple(record["t60_s"]), tuple(record["drr_db"])
-            signals = Signals(samples[:-2], samples[-2:], *measured)
-            return Example(_scene(record["scene"]), signals, tuple(record["speech"]))
+            return read_scene(*place)
         except (OSError, ValueError, EOFError, KeyError, TypeError) as error:
             raise InputError(
-                f"{path.with_suffix('')}: this scene is missing or damaged. Delete what is left of "
+                f"{scene_path(*place)}: this scene is missing or damaged. Delete what is left of "
                 "it and run the same `fovbsm simulate` again, for every shard."
             ) from error
 
     def require_complete(self) -> None:
-        """Raise unless every scene of the split has been generated."""
-        if missing := sum(not has_scene(self.folder, self.split, k) for k in range(len(self))):
+        """Check that every scene of the split has been generated.
+
+        Raises:
+            InputError: If some are missing, as after an interrupted run or a single shard.
+
+        Example:
+            >>> import fovbsm_jax as fb
+            >>> fb.Dataset("tests/fixtures/version1/dataset").require_complete()
+        """
+        if missing := len(missing_scenes(self.folder, self.split, len(self))):
             raise InputError(
                 f"{self.folder}: {missing} of {len(self)} {self.split} scenes are missing. Run the "
                 "same `fovbsm simulate` again, for every shard."
             )
 
     def require_device(self, array: MicrophoneArray | None, hrtf: Responses | None) -> None:
-        """Raise if a given array or HRTF set is not the one that the scenes were simulated with."""
+        """Check that the scenes were simulated with this array and this HRTF set.
+
+        Args:
+            array: An array, or None not to check it.
+            hrtf: An HRTF set, or None not to check it.
+
+        Raises:
+            InputError: If either differs, or is given for a pool of devices.
+
+        Example:
+            >>> import fovbsm_jax as fb
+            >>> dataset = fb.Dataset("tests/fixtures/version1/dataset")
+            >>> dataset.require_device(dataset.array, None)
+        """
         for option, given, stored in (("--array", array, self.array), ("--hrtf", hrtf, self.hrtf)):
             if given is not None and self.recipe.devices:
                 raise InputError(
@@ -135,9 +148,21 @@ class Dataset:
                 )
 
     def aligned(self, index: int) -> Example:
-        """The scene with the HRTFs' bulk delay taken out of its ears, as filters see them."""
+        """A scene as filters are designed for it, without the HRTFs' bulk delay in its ears.
+
+        Args:
+            index: The scene's number.
+
+        Returns:
+            The scene, with its ears moved earlier and padded with zeros to the same length.
+
+        Example:
+            >>> import fovbsm_jax as fb
+            >>> fb.Dataset("tests/fixtures/version1/dataset").aligned(0).signals.ears.shape
+            (2, 1600)
+        """
         example = self[index]
-        if not (bulk := round(self.hrtf.bulk_delay_s * RATE_HZ)):
+        if not (bulk := round(self.hrtf.bulk_delay_s * self.rate_hz)):
             return example
         ears = np.pad(example.signals.ears[:, bulk:], ((0, 0), (0, bulk)))
         return example._replace(signals=example.signals._replace(ears=ears))

@@ -217,9 +217,43 @@ class Scene:
 
 
 class Signals(NamedTuple):
-    """What the array records, what the ears would hear, and each talker's measured T60 and DRR."""
+    """What a scene sounds like.
+
+    Args:
+        microphones: What the array records.
+        ears: What the listener would hear, left and then right.
+        t60_s: Each talker's decay time, measured from the microphones' responses.
+        drr_db: Each talker's direct-to-reverberant ratio, likewise.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> microphones, ears, *_ = fb.Signals(np.zeros((5, 800)), np.zeros((2, 800)), (), ())
+        >>> ears.shape
+        (2, 800)
+    """
 
     microphones: Float[np.ndarray, "mic sample"]
     ears: Float[np.ndarray, "2 sample"]
     t60_s: tuple[float, ...]
     drr_db: tuple[float, ...]
+
+
+class Example(NamedTuple):
+    """One stored scene of a `Dataset`.
+
+    Args:
+        scene: Its description.
+        signals: Its samples.
+        speech: The file that each talker plays, and then any wearer's, relative to its folder.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> example = fb.Dataset("tests/fixtures/version1/dataset")[0]
+        >>> len(example.scene.talkers), len(example.speech)
+        (1, 1)
+    """
+
+    scene: Scene
+    signals: Signals
+    speech: tuple[str, ...]

@@ -13,11 +13,13 @@ from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.arrays import load_array
 from fovbsm_jax.io.hrtf import load_hrtf
+from fovbsm_jax.io.locations import Location
 from fovbsm_jax.io.stored import load_acoustics, same_signature, save_acoustics, signature
-from fovbsm_jax.simulation.dataset import ACOUSTICS, Dataset, device_path
+from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.measuring import pool_hrtf
 from fovbsm_jax.simulation.pool import Device, DevicePool, DrawnDevice, draw_device, draw_kinds
 from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
+from fovbsm_jax.simulation.storage import ACOUSTICS, device_path
 from fovbsm_jax.simulation.worn import WornArray
 
 Truth = tuple[MicrophoneArray | WornArray, Responses | WornArray]
@@ -45,7 +47,7 @@ class OneDevice:
         """Its part of the header."""
         return {"array": self.array_name, "hrtf": self.hrtf_name}
 
-    def store(self, folder: Path) -> None:
+    def store(self, folder: Location) -> None:
         """Write what a method is told."""
         save_acoustics(folder / ACOUSTICS, *self.device)
 
@@ -53,7 +55,7 @@ class OneDevice:
         """Raise unless the data set was begun with this device."""
         dataset.require_device(*self.device)
 
-    def truth(self, folder: Path, split: str, index: int) -> Truth:
+    def truth(self, folder: Location, split: str, index: int) -> Truth:
         """The array and the ears to simulate."""
         return load_acoustics(folder / ACOUSTICS)
 
@@ -85,7 +87,7 @@ class DrawnDevices:
             },
         }
 
-    def store(self, folder: Path) -> None:
+    def store(self, folder: Location) -> None:
         """Write what a method is told of each device."""
         for split, devices in self.devices.items():
             for index, device in enumerate(devices):
@@ -101,7 +103,7 @@ class DrawnDevices:
                 f"({dataset.header['hrtf']}). Give those, or choose a new --out."
             )
 
-    def truth(self, folder: Path, split: str, index: int) -> Truth:
+    def truth(self, folder: Location, split: str, index: int) -> Truth:
         """The array and the ears to simulate."""
         told = Device(*load_acoustics(device_path(folder, self.recipe, split, index)))
         return self.devices[split][index].truth(told)

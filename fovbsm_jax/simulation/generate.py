@@ -11,21 +11,25 @@ from pathlib import Path
 import numpy as np
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.atomic import atomic_path, write_json
+from fovbsm_jax.io.atomic import write_json
+from fovbsm_jax.io.audio.folders import LOSSLESS_SUFFIXES, SOURCE_SUFFIXES
+from fovbsm_jax.io.locations import Location, in_bucket
+from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.stored import require_space
-from fovbsm_jax.simulation.dataset import (
-    FORMAT_VERSION,
-    HEADER,
-    RATE_HZ,
-    Dataset,
-    has_scene,
-    scene_path,
-)
+from fovbsm_jax.simulation.dataset import Dataset
+from fovbsm_jax.simulation.description import Example
 from fovbsm_jax.simulation.drawing import draw_scene
 from fovbsm_jax.simulation.equipment import Equipment, choose_equipment
 from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
 from fovbsm_jax.simulation.scenes import Simulator
 from fovbsm_jax.simulation.sources import Library, draw_audio, sound_library, speech_library
+from fovbsm_jax.simulation.storage import (
+    FORMAT_VERSION,
+    HEADER,
+    dataset_folder,
+    missing_scenes,
+    write_scene,
+)
 
 _SCENES_PER_JOB = 8
 
@@ -33,7 +37,7 @@ _SCENES_PER_JOB = 8
 @dataclasses.dataclass
 class _Generator:
     recipe: DatasetRecipe
-    folder: Path
+    folder: Location
     equipment: Equipment
     speech: Library
     sounds: Library | None
@@ -46,7 +50,9 @@ class _Generator:
         if key not in self._simulators:
             self._simulators.clear()
             array, ears = self.equipment.truth(self.folder, split, device)
-            self._simulators[key] = Simulator(array, ears, RATE_HZ, self.recipe.near_field)
+            self._simulators[key] = Simulator(
+                array, ears, self.recipe.rate_hz, self.recipe.near_field
+            )
         return self._simulators[key]
 
     def write(self, split: str, index: int) -> None:
@@ -54,13 +60,9 @@ class _Generator:
         random = np.random.default_rng([self.recipe.seed, SPLITS.index(split), index])
         turn = index // self.recipe.device_count(split)
         scene = draw_scene(self.recipe, random, turn, simulator.array.count)
-        names, audio = draw_audio(scene, split, self.speech, self.sounds, RATE_HZ, random)
-        signals = simulator.simulate(scene, audio)
-        with atomic_path(scene_path(self.folder, split, index, ".npy")) as temporary:
-            np.save(temporary, np.concatenate([signals.microphones, signals.ears]))
-        record = {"scene": dataclasses.asdict(scene), "speech": names}
-        measured = {"t60_s": signals.t60_s, "drr_db": signals.drr_db}
-        write_json(scene_path(self.folder, split, index, ".json"), record | measured)
+        names, audio = draw_audio(scene, split, self.speech, self.sounds, simulator.rate_hz, random)
+        example = Example(scene, simulator.simulate(scene, audio), tuple(names))
+        write_scene(self.folder, split, index, example)
 
 
 _worker: list[_Generator] = []
@@ -88,16 +90,35 @@ def _single_threaded_children() -> Iterator[None]:
         os.environ.update(before)
 
 
-def _require_same(folder: Path, header: dict) -> Dataset:
-    dataset = Dataset(folder, None)
+@contextmanager
+def _writing(
+    generator: _Generator, scenes: Sequence[tuple[str, int]], workers: int
+) -> Iterator[Iterator[None]]:
+    """An iterator that takes one step for each scene that has been written."""
+    if workers == 1 or len(scenes) <= _SCENES_PER_JOB:
+        yield (generator.write(*scene) for scene in scenes)
+        return
+    # Forking after JAX has started hangs.
+    pool = ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), _start_worker, (generator,)
+    )
+    try:
+        with _single_threaded_children():
+            written = pool.map(_write_in_worker, scenes, chunksize=_SCENES_PER_JOB)
+        yield written
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _require_same(dataset: Dataset, header: dict) -> None:
     stored = dataclasses.asdict(dataset.recipe)
     changed = [key for key, value in header["recipe"].items() if value != stored[key]]
     changed += [key for key in ("speech", "sounds") if header[key] != dataset.header.get(key)]
     if changed:
         raise InputError(
-            f"{folder}: it holds a data set with another {', '.join(changed)}. Choose a new --out."
+            f"{dataset.folder}: it holds a data set with another {', '.join(changed)}. "
+            "Choose a new --out."
         )
-    return dataset
 
 
 def _open_sounds(
@@ -128,7 +149,7 @@ def _scenes_by_device(recipe: DatasetRecipe) -> list[tuple[str, int]]:
 def generate_dataset(
     recipe: DatasetRecipe,
     speech: Path,
-    folder: Path,
+    folder: StrPath,
     array: str | Path | None = None,
     hrtf: Path | Sequence[Path] | None = None,
     shard: tuple[int, int] = (0, 1),
@@ -138,13 +159,19 @@ def generate_dataset(
     leave_out: Sequence[str] = (),
 ) -> None:
     """Write the scenes of shard (i, N), counted from 0, that `folder` does not hold yet."""
-    voices, others = speech_library(speech, recipe.splits), _open_sounds(recipe, sounds, leave_out)
+    folder = dataset_folder(folder)
+    begun = Dataset(folder, None) if (folder / HEADER).exists() else None
+    # Version 1 passed over lossy speech, so it is finished without.
+    lossless = begun is not None and begun.header["version"] == 1
+    suffixes = LOSSLESS_SUFFIXES if lossless else SOURCE_SUFFIXES
+    voices = speech_library(speech, recipe.splits, suffixes)
+    others = _open_sounds(recipe, sounds, leave_out)
     hrtfs = [hrtf] if isinstance(hrtf, str | os.PathLike) else list(hrtf or ())
     equipment = choose_equipment(recipe, array, hrtfs)
     header = {
         "format": "fovbsm data set",
         "version": FORMAT_VERSION,
-        "rate_hz": RATE_HZ,
+        "rate_hz": recipe.rate_hz,
         "speech": voices.digest,
         "sounds": others and others.digest,
         "recipe": dataclasses.asdict(recipe),
@@ -153,32 +180,21 @@ def generate_dataset(
         "sound_files": others and others.names(),
     }
     scenes = _scenes_by_device(recipe)[shard[0] :: shard[1]]
-    todo = [scene for scene in scenes if not has_scene(folder, *scene)]
-    scene_bytes = recipe.duration_s * RATE_HZ * (equipment.mean_microphones + 2) * 4
-    require_space(folder, len(todo) * scene_bytes, "the scenes")
-    if (folder / HEADER).exists():
-        equipment.require_same(_require_same(folder, header))
+    missing = {s: missing_scenes(folder, s, getattr(recipe, s)) for s in recipe.splits}
+    todo = [(split, index) for split, index in scenes if index in missing[split]]
+    scene_bytes = recipe.duration_s * recipe.rate_hz * (equipment.mean_microphones + 2) * 4
+    if not in_bucket(folder):
+        require_space(Path(folder), len(todo) * scene_bytes, "the scenes")
+    if begun is not None:
+        _require_same(begun, header)
+        equipment.require_same(begun)
     else:
         draw_scene(recipe, np.random.default_rng(0), 0)  # An impossible recipe leaves no files.
         equipment.store(folder)
         write_json(folder / HEADER, header)
 
-    generator = _Generator(recipe, folder, equipment, voices, others)
     done = len(scenes) - len(todo)
     progress(done, len(scenes))
-    if workers == 1 or len(todo) <= _SCENES_PER_JOB:
-        for count, scene in enumerate(todo, done + 1):
-            generator.write(*scene)
+    with _writing(_Generator(recipe, folder, equipment, voices, others), todo, workers) as written:
+        for count, _ in enumerate(written, done + 1):
             progress(count, len(scenes))
-        return
-    # Forking after JAX has started hangs.
-    pool = ProcessPoolExecutor(
-        workers, multiprocessing.get_context("spawn"), _start_worker, (generator,)
-    )
-    try:
-        with _single_threaded_children():
-            results = pool.map(_write_in_worker, todo, chunksize=_SCENES_PER_JOB)
-        for count, _ in enumerate(results, done + 1):
-            progress(count, len(scenes))
-    finally:
-        pool.shutdown(cancel_futures=True)

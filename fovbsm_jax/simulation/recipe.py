@@ -1,5 +1,6 @@
 """A data set's recipe. The defaults are the paper's."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -7,17 +8,23 @@ from typing import Literal
 import numpy as np
 
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.io.limits import MAX_AUDIO_RATE_HZ, MIN_RATE_HZ
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.recipes import find_recipe, load_recipe
+from fovbsm_jax.io.text import read_text
 from fovbsm_jax.simulation.description import FaultKind
 from fovbsm_jax.simulation.pool import DevicePool
 from fovbsm_jax.simulation.ranges import Range, check_limits
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS, Room
 
+RATE_HZ = 16000
+"""The paper's rate, at which networks are trained."""
 SPLITS = ("train", "validation", "test")
 BUILT_IN_FOLDER = Path(__file__).with_name("recipes")
 FAR_M = 1.0
 """`far_share` of the talkers are drawn beyond this distance."""
+_FLATTENED_LINK = re.compile(r"\.\./fovbsm_jax/simulation/recipes/(\w+\.toml)")
+"""The recipes in `data/` are links. Git on Windows writes each as a file that names its target."""
 _SHARES = ("horizon", "far", "sound", "diffuse", "fault", "wind", "wearer")
 
 
@@ -66,6 +73,7 @@ class DatasetRecipe:
     wearer_share: float = 0.0
     wearer_level_db: Range = (6.0, 20.0)
     overlap_s: float = 0.0
+    rate_hz: int = RATE_HZ
     devices: DevicePool | None = None
 
     def __post_init__(self) -> None:
@@ -88,6 +96,7 @@ class DatasetRecipe:
             "fault_gain_db": (0, 60),
             "wearer_level_db": (-40, 40),
             "overlap_s": (0, 600),
+            "rate_hz": (MIN_RATE_HZ, MAX_AUDIO_RATE_HZ),
             "treble_t60_factor": (0.1, 1),
         }
         check_limits(self, limits)
@@ -107,6 +116,11 @@ class DatasetRecipe:
             raise InputError("faults must not be empty while fault_share is above 0")
         if self.devices and self.position_error_m:
             raise InputError("position_error_m is for one array; a pool has devices.refit_m")
+        if self.devices and self.rate_hz > RATE_HZ:
+            raise InputError(
+                f"rate_hz is {self.rate_hz}, but a pool of devices has responses for {RATE_HZ} at "
+                "most. Lower it, or leave out [devices]."
+            )
 
     @property
     def splits(self) -> list[str]:
@@ -120,4 +134,7 @@ class DatasetRecipe:
 
 def load_dataset_recipe(name_or_path: StrPath) -> DatasetRecipe:
     """The recipe in a TOML file, or the built-in one of this name."""
-    return load_recipe(find_recipe(name_or_path, BUILT_IN_FOLDER), DatasetRecipe)
+    path = find_recipe(name_or_path, BUILT_IN_FOLDER)
+    if link := _FLATTENED_LINK.fullmatch(read_text(path).strip()):
+        path = BUILT_IN_FOLDER / link[1]
+    return load_recipe(path, DatasetRecipe)

@@ -45,9 +45,9 @@ def _digest(folder: Path, names: Iterable[str]) -> str:
     return hashlib.sha256(json.dumps(listing).encode()).hexdigest()
 
 
-def speech_library(folder: Path, splits: Sequence[str]) -> Library:
+def speech_library(folder: Path, splits: Sequence[str], suffixes: Sequence[str]) -> Library:
     """Speech, split by speaker."""
-    speakers = list_speech(folder)
+    speakers = list_speech(folder, suffixes)
     members = {
         split: {name: speakers[name] for name in names}
         for split, names in split_speakers(list(speakers), splits).items()

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import soundfile
 import soxr
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.audio import find_audio, open_recording
+from fovbsm_jax.io.audio import SOURCE_SUFFIXES, find_audio, open_recording
 
 _LIBRISPEECH_NAME = re.compile(r"(\d+)-\d+-\d+")
 
@@ -24,20 +23,21 @@ def speaker_of(name: str) -> str:
     return match[1] if match else Path(name).parts[0]
 
 
-def list_audio(folder: Path) -> list[str]:
+def list_audio(folder: Path, suffixes: Sequence[str] = SOURCE_SUFFIXES) -> list[str]:
     """The audio files at any depth, relative to `folder`."""
-    found = {*find_audio(folder), *folder.rglob("[!.]*.ogg")}
-    return [path.relative_to(folder).as_posix() for path in sorted(found)]
+    return [path.relative_to(folder).as_posix() for path in find_audio(folder, suffixes)]
 
 
-def list_speech(folder: Path) -> dict[str, list[str]]:
+def list_speech(folder: Path, suffixes: Sequence[str] = SOURCE_SUFFIXES) -> dict[str, list[str]]:
     """Each speaker's files, relative to `folder`."""
     speakers = defaultdict(list)
-    for path in find_audio(folder):
-        name = path.relative_to(folder).as_posix()
+    for name in list_audio(folder, suffixes):
         speakers[speaker_of(name)].append(name)
     if not speakers:
-        raise InputError(f"{folder}: no WAV or FLAC files in it. `fovbsm download` fetches speech.")
+        raise InputError(
+            f"{folder}: no WAV, FLAC, Vorbis, Opus or MP3 files in it. `fovbsm download` fetches "
+            "speech."
+        )
     return dict(speakers)
 
 
@@ -60,15 +60,7 @@ def read_excerpt(path: Path, seconds: float, rate_hz: int, place: float) -> np.n
     recording = open_recording(path)
     frames = math.ceil(round(min(seconds * recording.rate_hz, recording.frames), 6))
     start = int(place * max(recording.frames - frames, 0))
-    try:
-        samples, _ = soundfile.read(
-            os.fsencode(path), frames, start, dtype="float32", always_2d=True
-        )
-    except soundfile.SoundFileError as error:
-        raise InputError(f"{path}: cannot be decoded. Remove or replace it.") from error
-    if not np.isfinite(samples).all():
-        raise InputError(f"{path}: has NaN or infinite samples. Remove or replace it.")
-    signal = samples[:, 0]
+    (signal,) = recording.excerpt(start, frames, [0])
     if recording.rate_hz != rate_hz:
         signal = soxr.resample(signal, recording.rate_hz, rate_hz)
     return signal

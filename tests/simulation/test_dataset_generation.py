@@ -1,15 +1,19 @@
 """Data sets: the same files however the work is divided, and refusals that leave nothing wrong."""
 
 import dataclasses
+import json
 import shutil
 import types
 
 import numpy as np
 import pytest
+import scipy.signal
 import soundfile
+from fixtures.bucket import memory_bucket
 from fixtures.synthetic import (
     ROOM,
     TRIANGLE,
+    VERSION_1,
     synthetic_devices,
     synthetic_hrtf,
     write_dataset,
@@ -20,10 +24,11 @@ from fovbsm_jax.acoustics.arrays import MeasuredArray, RigidSphereArray
 from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.io.audio import sndfile
 from fovbsm_jax.io.stored import load_acoustics, save_acoustics
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
-from fovbsm_jax.simulation.speech import read_speech, speaker_of, split_speakers
+from fovbsm_jax.simulation.speech import list_speech, read_speech, speaker_of, split_speakers
 
 RECIPE = DatasetRecipe(0, 6, 2, 2, 0.1, (ROOM,), talkers=(1, 2), sensor_snr_db=(20, 40))
 ONE_SCENE = DatasetRecipe(0, 0, 0, 1, 0.1, (ROOM,))
@@ -65,6 +70,72 @@ def test_a_second_run_writes_what_is_missing_and_no_more(speech, whole, tmp_path
     write_dataset(RECIPE, speech, folder, progress=lambda *counts: calls.append(counts))
     assert calls == [(8, 10), (9, 10), (10, 10)]
     assert contents(folder) == contents(whole)
+
+
+def test_a_data_set_in_a_bucket_has_the_same_files_and_can_be_finished(speech, whole):
+    with memory_bucket() as bucket:
+        folder = write_dataset(RECIPE, speech, "gs://bucket/data", shard=(0, 2))
+        with pytest.raises(InputError, match=r"^gs://bucket/data: 3 of 6 train scenes are missing"):
+            Dataset(folder, "train").require_complete()
+        with pytest.raises(InputError, match=r"^gs://bucket/data/train/000001: .* missing"):
+            Dataset(folder, "train")[1]
+        with pytest.raises(InputError, match=r"^gs://bucket/other: not a data set"):
+            Dataset(bucket / "other")
+        write_dataset(RECIPE, speech, folder)
+        for name, content in contents(whole).items():
+            assert (bucket / "data" / name.as_posix()).read_bytes() == content
+        np.testing.assert_equal(tuple(Dataset(folder)[1]), tuple(Dataset(whole)[1]))
+
+
+def test_the_command_writes_to_a_bucket_and_refuses_other_addresses(
+    speech, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    (recipe := tmp_path / "one.toml").write_text("duration_s = 0.1\ntrain = 0\nvalidation = 0")
+    command = ["simulate", f"--speech={speech}", f"--recipe={recipe}", "--scenes=1"]
+    with memory_bucket(), synthetic_devices():
+        assert main([*command, "--out=gs://bucket/data"]) == 0
+        assert capsys.readouterr().out.startswith("gs://bucket/data: ")
+        Dataset("gs://bucket/data").require_complete()
+        assert main([*command, "--out=memory://data"]) == 2
+        assert main([*command, "--speech=gs://bucket/speech", "--out=data"]) == 2
+    assert list(tmp_path.iterdir()) == [recipe]
+
+
+def test_a_version_1_data_set_is_finished_with_the_scenes_that_it_would_have_had(tmp_path):
+    folder = shutil.copytree(VERSION_1 / "dataset", tmp_path / "data")
+    speech = write_speech(tmp_path / "speech")
+    soundfile.write(speech / "passed over.ogg", np.zeros(800), 16000)
+    (folder / "train/000001.npy").unlink()
+    old = Dataset(VERSION_1 / "dataset", "train")
+    new = Dataset(write_dataset(old.recipe, speech, folder), "train")
+    assert (new[1].scene, new[1].speech) == (old[1].scene, old[1].speech)
+    for ours, theirs in zip(new[1].signals, old[1].signals, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-5, rtol=1e-4)
+
+
+def test_a_version_2_data_set_opens_with_its_devices_faults_and_wearer():
+    folder = VERSION_1.with_name("version2") / "dataset"
+    dataset = Dataset(folder)
+    assert (dataset.header["version"], dataset.near_field, len(dataset.devices)) == (2, True, 2)
+    for index, (scene, signals, speech) in enumerate(dataset):
+        stored = json.loads((folder / f"test/00000{index}.json").read_bytes())["scene"]
+        assert json.loads(json.dumps(dataclasses.asdict(scene))) == stored
+        assert scene.wearer.turns_s and scene.faults and len(speech) == 2 and hash(scene)
+        assert signals.microphones.shape == (dataset.devices[index].array.count, 1600)
+
+
+def test_a_full_band_set_has_sound_above_8_khz(tmp_path):
+    speech = write_speech(tmp_path / "speech", 1, 48000)
+    recipe = dataclasses.replace(ONE_SCENE, rate_hz=48000)
+    late = dataclasses.replace(synthetic_hrtf(), rate_hz=48000.0, bulk_delay_s=0.002)
+    dataset = Dataset(write_dataset(recipe, speech, tmp_path / "data", hrtf=late))
+    assert dataset.rate_hz == dataset.header["rate_hz"] == 48000
+    microphones, ears, *_ = dataset[0].signals
+    for signal in (microphones, ears):
+        low, high, _ = np.sum(np.abs(np.fft.rfft(signal)[:, 1:]).reshape(-1, 3, 800) ** 2, (0, 2))
+        assert 0.3 < high / low < 2
+    np.testing.assert_array_equal(dataset.aligned(0).signals.ears[:, :-96], ears[:, 96:])
 
 
 def test_no_speaker_and_no_scene_is_in_two_splits(whole):
@@ -149,14 +220,40 @@ def test_speech_is_resampled_cropped_and_looped(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("name", "subtype"), [("a.ogg", "VORBIS"), ("a.opus", "OPUS"), ("a.MP3", "MPEG_LAYER_III")]
+)
+def test_lossy_speech_is_found_and_cropped_at_the_right_place(name, subtype, tmp_path):
+    sweep = 0.3 * scipy.signal.chirp(np.arange(48000) / 48000, 200, 1, 3000)
+    container = "MP3" if "MP3" in name else "OGG"
+    soundfile.write(tmp_path / name, sweep, 48000, subtype, format=container)
+    assert list_speech(tmp_path) == {name: [name]}
+    crop = read_speech(tmp_path / name, 8000, 16000, 0.5)
+    assert np.corrcoef(crop, sweep[12000:36000:3])[0, 1] > 0.98
+
+
+def test_on_windows_speech_is_opened_by_a_name_that_is_text(tmp_path, monkeypatch):
+    """Windows would read bytes in its own code page, and miss the file."""
+    soundfile.write(path := tmp_path / "Zoë 話.wav", np.full(99, 0.5), 16000)
+    names, opened = [], soundfile.SoundFile._open
+    monkeypatch.setattr(
+        soundfile.SoundFile,
+        "_open",
+        lambda self, name, *rest: names.append(name) or opened(self, name, *rest),
+    )
+    monkeypatch.setattr(sndfile, "sys", types.SimpleNamespace(platform="win32"))
+    np.testing.assert_array_equal(read_speech(path, 50, 16000, 0), 0.5)
+    assert set(names) == {str(path)}
+
+
+@pytest.mark.parametrize(
     ("write", "message"),
     [
         (lambda path: path.parent.rmdir(), "no such folder"),
-        (lambda path: path.with_suffix(".txt").touch(), "no WAV or FLAC"),
+        (lambda path: path.with_suffix(".txt").touch(), "no WAV, FLAC"),
         (lambda path: path.touch(), "a.wav: .*empty"),
         (lambda path: path.write_text("no audio"), "a.wav: "),
         (lambda path: soundfile.write(path, np.zeros(0), 16000), "a.wav: "),
-        (lambda path: soundfile.write(path, np.full(9, np.nan), 16000, "FLOAT"), "a.wav: has NaN"),
+        (lambda path: soundfile.write(path, np.full(9, np.nan), 16000, "FLOAT"), "a.wav: .* NaN"),
     ],
 )
 def test_a_bad_speech_folder_is_explained(write, message, tmp_path):

@@ -2,6 +2,8 @@
 
 import dataclasses
 import itertools
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from fixtures.synthetic import ROOM, TRIANGLE, synthetic_hrtf
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.recipes import load_recipe
 from fovbsm_jax.simulation.drawing import draw_scene
+from fovbsm_jax.simulation.pool import DevicePool
 from fovbsm_jax.simulation.recipe import BUILT_IN_FOLDER, DatasetRecipe, load_dataset_recipe
 from fovbsm_jax.simulation.scenes import Scene, Simulator, Talker
 
@@ -134,6 +137,22 @@ def test_each_recipe_draws_talkers_inside_their_room_and_apart(path):
             assert np.degrees(np.arccos(cosine)) > recipe.least_separation_deg - 1e-3
 
 
+def test_recipes_are_found_by_name_and_by_their_paths_in_any_checkout(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    hard = load_dataset_recipe("hard")
+    assert hard.seed == 5 and load_dataset_recipe("Two-Talkers").talkers == (2, 2)
+    assert load_dataset_recipe(Path(__file__).parents[2] / "data/hard.toml") == hard
+    # This is what Git makes of the link where there are none, as on Windows.
+    Path("hard.toml").write_text("../fovbsm_jax/simulation/recipes/hard.toml")
+    assert load_dataset_recipe("hard.toml") == hard
+    shutil.copy(BUILT_IN_FOLDER / "walk.toml", "hard")
+    assert load_dataset_recipe("hard").motion == "walk"
+    with pytest.raises(InputError, match="noisy"):
+        load_dataset_recipe("noisey")
+    with pytest.raises(InputError, match="give just 'walk'"):
+        load_dataset_recipe("data/walk.toml")
+
+
 def test_turns_go_round_the_talkers():
     recipe = DatasetRecipe(duration_s=9.0, talkers=(2, 2), motion="turns")
     scene = draw_scene(recipe, np.random.default_rng(0), 0)
@@ -147,6 +166,11 @@ def test_turns_go_round_the_talkers():
         ({"train": -1}, "train is -1"),
         ({"talkers": (0, 1)}, "silent"),
         ({"rooms": ()}, "not be empty"),
+        ({"rate_hz": 48}, "rate_hz is 48;"),
+        ({"rate_hz": 48000, "devices": DevicePool()}, "16000 at most"),
+        ({"talkers": (1, 2), "talker_weights": (1,)}, "give 2"),
+        ({"far_share": 0.5, "distance_m": (2, 3)}, "includes 1 m"),
+        ({"wearer_share": 1.5}, "wearer_share is 1.5"),
     ],
 )
 def test_a_senseless_recipe_is_refused(settings, message):

@@ -15,10 +15,12 @@ from fovbsm_jax.acoustics.directions import to_head_frame
 from fovbsm_jax.acoustics.near_field import near_responses
 from fovbsm_jax.acoustics.numerics import safe_angle
 from fovbsm_jax.acoustics.responses import Responses
+from fovbsm_jax.acoustics.shapes import check_shape
 from fovbsm_jax.acoustics.stft import bin_frequencies, hop_size
+from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.apply import blend
 from fovbsm_jax.filters.design import REGULARISATION, Design, prepare_design, with_hrtf
-from fovbsm_jax.filters.solve import Columns, Filters, solve
+from fovbsm_jax.filters.solve import Columns, Filters, solve_variants
 
 GRID_SIZE = 400
 _FINE_BINS = 256
@@ -141,30 +143,42 @@ def _all_columns(rig: Rig, sources: Sources | None, further: Columns | None) -> 
     return jax.tree.map(lambda *x: jnp.concatenate(x, -1), *parts) if parts else None
 
 
+def _design(
+    rig: Rig, estimate: Estimate, magls: bool, further: Columns | None, strengths: Array | None
+) -> tuple[Filters, Array | None]:
+    """`solve_variants` in the solved bins."""
+    columns = _all_columns(rig, estimate.sources, further)
+    regularisation, share = (
+        None if values is None else _in_solved_bins(rig, values)
+        for values in (estimate.regularisation, estimate.phase_share)
+    )
+    variants = None
+    if strengths is not None and columns is not None:
+        # The sources' weights change, and those of any further columns stay.
+        changed = len(rig.grid) * jax.vmap(functools.partial(_in_solved_bins, rig))(strengths)
+        kept = columns.squared_weights[None, :, changed.shape[2] :].repeat(len(changed), 0)
+        variants = jnp.concatenate([changed, kept], 2)
+    return solve_variants(
+        rig.design, estimate.weights, columns, regularisation, share, magls, variants
+    )
+
+
+def _in_every_bin(rig: Rig, filters: Filters) -> Filters:
+    """Filters of the solved bins, interpolated to those between."""
+    if rig.hop <= _FINE_BINS:
+        return filters
+    every_bin = np.arange(rig.hop + 1)
+    place = np.interp(every_bin, every_bin[solved_bins(rig.rate_hz)], np.arange(len(filters)))
+    below, above = filters[np.floor(place).astype(int)], filters[np.ceil(place).astype(int)]
+    angle = safe_angle(jnp.sum(above * jnp.conj(below), -1, keepdims=True))
+    return blend(below, above, jnp.asarray(place % 1, rig.grid.dtype)[:, None, None], angle)
+
+
 def design_filters(
     rig: Rig, estimate: Estimate = Estimate(), magls: bool = True, columns: Columns | None = None
 ) -> Filters:
     """The filters for an estimate, as `solve` gives them. Differentiable in all of its parts."""
-    bins, every_bin = solved_bins(rig.rate_hz), np.arange(rig.hop + 1)
-    columns = _all_columns(rig, estimate.sources, columns)
-    regularisation, share = jax.tree.map(
-        lambda x: _in_solved_bins(rig, x),
-        (estimate.regularisation, estimate.phase_share),
-    )
-    filters = solve(
-        rig.design,
-        estimate.weights,
-        columns,
-        regularisation=regularisation,
-        phase_share=share,
-        magls=magls,
-    )
-    if rig.hop <= _FINE_BINS:
-        return filters
-    place = np.interp(every_bin, every_bin[bins], np.arange(len(filters)))
-    below, above = filters[np.floor(place).astype(int)], filters[np.ceil(place).astype(int)]
-    angle = safe_angle(jnp.sum(above * jnp.conj(below), -1, keepdims=True))
-    return blend(below, above, jnp.asarray(place % 1, rig.grid.dtype)[:, None, None], angle)
+    return _in_every_bin(rig, _design(rig, estimate, magls, columns, None)[0])
 
 
 def design_variants(
@@ -173,12 +187,14 @@ def design_variants(
     strengths: Float[Array, "variant #bin source"],
     columns: Columns | None = None,
 ) -> tuple[Filters, Complex[Array, "variant bin ear mic"]]:
-    """`design_filters`, and its filters without MagLS for other strengths of the same sources."""
-    sources = estimate.sources
-    assert sources is not None
+    """`design_filters`, and its filters without MagLS for other strengths of the same sources.
 
-    def variant(others: Array) -> Filters:
-        changed = estimate._replace(sources=sources._replace(strengths=others))
-        return design_filters(rig, changed, False, columns)
-
-    return design_filters(rig, estimate, columns=columns), jax.vmap(variant)(strengths)
+    All share the sums over the grid and the inverse, so the variants add little to its time.
+    """
+    if estimate.sources is None:
+        raise InputError("`estimate` has no sources whose `strengths` could vary.")
+    sizes = {"bin": rig.hop + 1, "source": len(estimate.sources.directions)}
+    check_shape("strengths", strengths, "variant #bin source", **sizes)
+    filters, variants = _design(rig, estimate, True, columns, jnp.asarray(strengths))
+    assert variants is not None
+    return _in_every_bin(rig, filters), jax.vmap(functools.partial(_in_every_bin, rig))(variants)

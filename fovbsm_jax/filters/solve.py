@@ -1,6 +1,7 @@
 """The one weighted, regularised solve (Eq. 14) with MagLS, from which every method's filters come.
 
-Complex products over the grid are written as real matmuls, which is what makes a batch fast.
+It works on the whitened steering of a `Design`, and undoes the whitening at its end. Sums over the
+grid are real matmuls with the weights, which is what makes a batch fast.
 """
 
 from functools import partial
@@ -11,79 +12,43 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import TINY, einsum, power, safe_abs
+from fovbsm_jax.acoustics.shapes import check_shape
 from fovbsm_jax.filters.design import Design
-from fovbsm_jax.filters.inverse import invert, invert_with, multiply
+from fovbsm_jax.filters.grid_sums import gram, magls_projection, projection
+from fovbsm_jax.filters.inverse import Matrices, add_columns, adjoint, invert, invert_with, multiply
 
 Filters = Complex[Array, "bin ear mic"]
 """The coefficients c. Each ear hears cᴴx (Eq. 3)."""
 
 
 class Columns(NamedTuple):
-    """Further columns of V and h, such as point sources, with a squared weight in each bin."""
+    """Further columns of V and h, such as point sources, with a squared weight in each bin.
+
+    Attributes:
+        steering: What the microphones hear of each, as (bin, mic, column).
+        hrtf: What the ears should hear of each, as (bin, ear, column).
+        squared_weights: w² as (bin, column), or (1, column) for all bins. A direction of the grid
+            has 1 in BSM.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> mouth = fb.Columns(np.ones((257, 5, 1)), np.ones((257, 2, 1)), np.full((1, 1), 400.0))
+        >>> mouth.steering.shape
+        (257, 5, 1)
+    """
 
     steering: Complex[Array, "bin mic column"]
     hrtf: Complex[Array, "bin ear column"]
-    squared_weights: Float[Array, "bin column"]
+    squared_weights: Float[Array, "#bin column"]
 
 
-def _gram(design: Design, squared: Array) -> Complex[Array, "mic mic bin"]:
-    """VW²Vᴴ."""
-    if design.products is None:
-        white = jax.lax.complex(*jnp.split(design.steering, 2, 1))
-        return einsum("fmq,q,fnq->mnf", white, squared, jnp.conj(white))
-    packed = einsum("q,qmnf->mnf", squared, design.products)
-    return jax.lax.complex(packed + packed.swapaxes(0, 1), packed - packed.swapaxes(0, 1)) / 2
-
-
-def _times_conjugate(by_real: Array, by_imag: Array) -> Complex[Array, "... mic"]:
-    """V·t*, from the products of V's stacked parts with the real and imaginary parts of t."""
-    (rr, ir), (ri, ii) = jnp.split(by_real, 2, -1), jnp.split(by_imag, 2, -1)
-    return jax.lax.complex(rr + ii, ir - ri)
-
-
-def _projection(design: Design, squared: Array, bins: int) -> Complex[Array, "mic ear bin"]:
-    """VW²h* in the first `bins` bins."""
-    sums = einsum("feq,fmq->fem", design.hrtf[:bins] * squared[None, None], design.steering[:bins])
-    return _times_conjugate(*jnp.split(sums, 2, 1)).T
-
-
-def _regularised_inverse(design: Design, gram: Array, regularisation: Array) -> Array:
-    """(VW²Vᴴ + Λ)⁻¹, whitened, for λ in all bins, in each, or in each bin and microphone."""
-    each_mic = regularisation.ndim == 2
-    least = jax.lax.stop_gradient(regularisation.min(1)) if each_mic else regularisation
-    noise = design.noise_gain.T * jnp.reshape(least, (1, -1))
-    matrices = gram + jnp.eye(len(gram))[..., None] * noise[None]
-    if not each_mic:
-        return invert(matrices)
-    excess = jnp.broadcast_to(regularisation - least[:, None], design.noise_gain.shape)
-    return invert_with(matrices, design.whitener.transpose(2, 1, 0), excess.T)
-
-
-def _add_columns(inverse: Array, steering: Array, squared: Array) -> tuple[Array, Array]:
-    """The inverse with the columns added, and the filter that each column's target asks for.
-
-    Rank-one updates stay accurate in float32 for sources a million times stronger than the rest.
-    """
-    gains = jnp.zeros_like(steering)
-    for k, weight in enumerate(squared):
-        column = steering[:, k, None]
-        spread = multiply(inverse, column)
-        adjoint = jnp.conj(column).swapaxes(0, 1)
-        gain = spread * (weight / (1 + weight * multiply(adjoint, spread)[0, 0].real))[None, None]
-        is_new = (jnp.arange(len(squared)) == k)[None, :, None]
-        gains += gain * (is_new - multiply(adjoint, gains))
-        inverse -= gain * jnp.conj(spread).swapaxes(0, 1)
-    return inverse, gains
-
-
-@partial(jax.checkpoint, prevent_cse=False)  # Recomputing is cheaper than storing the responses.
-def _magls_projection(design: Design, index: Array, last: Array, squared: Array) -> Array:
-    """VW²t*, for targets t with the HRTFs' magnitudes and the phases that the last bin gave."""
-    before, steering = design.steering[index - 1], design.steering[index]
-    real = einsum("em,mq->eq", jnp.concatenate([last.real, last.imag], 1), before)
-    imag = einsum("em,mq->eq", jnp.concatenate([-last.imag, last.real], 1), before)
-    scale = design.magnitudes[index] * squared * jax.lax.rsqrt(real**2 + imag**2 + TINY)
-    return _times_conjugate(*(einsum("eq,mq->em", x * scale, steering) for x in (real, imag)))
+def check_columns(columns: Columns, bins: int, mics: int, ears: int) -> None:
+    """Raise an `InputError` unless the columns suit a design of these sizes."""
+    count = check_shape("columns.steering", columns.steering, "bin mic column", bin=bins, mic=mics)
+    sizes = {"bin": bins, "ear": ears, "column": count[-1]}
+    check_shape("columns.hrtf", columns.hrtf, "bin ear column", **sizes)
+    check_shape("columns.squared_weights", columns.squared_weights, "#bin #column", **sizes)
 
 
 def solve(
@@ -95,55 +60,176 @@ def solve(
     phase_share: Float[Array, " bin"] | None = None,
     magls: bool = True,
 ) -> Filters:
-    """c = (VW²Vᴴ + λI)⁻¹VW²h*. No weights give BSM (Eq. 6). Use `vmap` for a batch.
+    """The filters c = (VW²Vᴴ + λI)⁻¹VW²h* (Eq. 14). Use `jax.vmap` for a batch.
 
-    From the crossover up, each bin's target keeps the HRTF's magnitude and takes the phase that
-    the bin before reproduced (MagLS), unless `magls` is False. `phase_share`, which the paper does
-    not have, mixes that target (0) with the HRTF itself (1). `regularisation` replaces the
-    design's λ, in all bins or in each.
+    Args:
+        design: The steering V and the HRTFs h, from `prepare_design` or as `rig.design`.
+        weights: The diagonal of W, one for each direction of the grid. None gives BSM (Eq. 6).
+        columns: Further columns of V and h, such as point sources.
+        regularisation: λ in place of the design's: one number, one for each bin, or (bin, mic)
+            for a diagonal matrix. A λ of 1e6 in effect leaves a microphone out.
+        phase_share: For each bin, mixes the MagLS target (0) with the HRTF itself (1). The paper
+            does not have it.
+        magls: From the crossover up, each bin's target keeps the HRTF's magnitude and takes the
+            phase that the bin before reproduced. False gives least squares in all bins.
+
+    Returns:
+        The filters, as (bin, ear, mic). They are differentiable in every array given.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> hz, grid = np.array([500.0, 1000.0]), fb.fibonacci_grid(20)
+        >>> steering = fb.load_array("aria5").steering(hz, grid)
+        >>> design = fb.prepare_design(steering, steering[:, [2, 0]], hz)  # Ears at microphones.
+        >>> np.abs(fb.solve(design))[1].round(1).tolist()
+        [[0.0, 0.0, 1.0, 0.0, 0.0], [1.0, 0.0, 0.0, 0.0, 0.0]]
     """
-    (bins, _, _), directions = design.whitener.shape, design.steering.shape[2]
-    weights = jnp.ones(directions) if weights is None else jnp.asarray(weights)
-    if weights.shape != (directions,):
-        raise ValueError(
-            f"weights have shape {weights.shape}, but the design has {directions} directions; "
-            "use jax.vmap for a batch"
-        )
-    squared = weights.astype(design.steering.dtype) ** 2
-    regularisation = design.regularisation if regularisation is None else regularisation
-    inverse = _regularised_inverse(design, _gram(design, squared), jnp.asarray(regularisation))
+    return solve_variants(design, weights, columns, regularisation, phase_share, magls, None)[0]
 
+
+def solve_variants(
+    design: Design,
+    weights: Float[ArrayLike, " direction"] | None,
+    columns: Columns | None,
+    regularisation: ArrayLike | None,
+    phase_share: Float[Array, " bin"] | None,
+    magls: bool,
+    variants: Float[Array, "variant bin column"] | None,
+) -> tuple[Filters, Complex[Array, "variant bin ear mic"] | None]:
+    """`solve`, and its filters without MagLS for each variant of the columns' squared weights.
+
+    A variant is a change of low rank to the one solve, so it costs no sum over the grid.
+    """
+    (bins, ears, directions), mics = design.magnitudes.shape, design.whitener.shape[1]
+    weights = jnp.ones(directions) if weights is None else weights
+    regularisation = design.regularisation if regularisation is None else regularisation
+    check_shape("weights", weights, "direction", direction=directions)
+    check_shape("regularisation", regularisation, "", "#bin", "#bin #mic", bin=bins, mic=mics)
+    real = partial(jnp.asarray, dtype=design.steering.dtype)
+    if phase_share is not None:
+        check_shape("phase_share", phase_share, "", "#bin", bin=bins)
+        phase_share = jnp.broadcast_to(real(phase_share), (bins,))
+    if columns is not None:
+        check_columns(columns, bins, mics, ears)
+        steering, hrtf = (jnp.asarray(x, design.whitener.dtype) for x in columns[:2])
+        squared = jnp.broadcast_to(real(columns.squared_weights), (bins, steering.shape[2]))
+        columns = Columns(steering, hrtf, squared)
+    variants = None if variants is None else real(variants)
+    return _solve(
+        design, real(weights), columns, real(regularisation), phase_share, variants, magls
+    )
+
+
+@partial(jax.jit, static_argnames="magls")
+def _solve(
+    design: Design,
+    weights: Array,
+    columns: Columns | None,
+    regularisation: Array,
+    phase_share: Array | None,
+    variants: Array | None,
+    magls: bool,
+) -> tuple[Filters, Array | None]:
+    squared, bins = weights**2, len(design.whitener)
     low = design.crossover_bin if magls else bins
-    exact_bins = low if phase_share is None else bins
+    needed = low if phase_share is None and variants is None else bins  # Of least squares.
+    inverse = _regularised_inverse(design, gram(design, squared), regularisation)
+    sums = projection(design.steering[:needed], design.hrtf[:needed], squared)
+
+    others = None
     if columns is not None:
         white = multiply(design.whitener.transpose(1, 2, 0), columns.steering.transpose(1, 2, 0))
-        inverse, gains = _add_columns(inverse, white, columns.squared_weights.T)
         targets = jnp.conj(columns.hrtf).T
-    exact = multiply(inverse[..., :exact_bins], _projection(design, squared, exact_bins))
-    if columns is not None:
-        exact += multiply(gains[..., :exact_bins], targets[..., :exact_bins])
-    filters = exact.T[:low]
+        if variants is not None:
+            others = _variants(design, inverse, sums, white, targets, variants)
+        # A column's target is one more sum, and its gain one more column of the inverse.
+        updated = add_columns(inverse, white.swapaxes(0, 1), columns.squared_weights.T)
+        inverse = jnp.concatenate(updated, 1)
+        sums = jnp.concatenate([sums, targets[..., :needed]])
+        columns = columns._replace(steering=white.transpose(2, 0, 1))
 
-    def next_bin(last: Array, inputs: dict[str, Array]) -> tuple[Array, Array]:
-        sums = _magls_projection(design, inputs["index"], last, for_ears)
+    filters = multiply(inverse[..., :needed], sums).T
+    if low < bins:
+        high = _magls(design, squared, columns, inverse, filters, phase_share)
+        filters = jnp.concatenate([filters[:low], high])
+    return einsum("fen,fnm->fem", filters, jnp.conj(design.whitener)), others
+
+
+def _variants(
+    design: Design,
+    inverse: Matrices,
+    sums: Complex[Array, "mic ear bin"],
+    white: Complex[Array, "mic column bin"],
+    targets: Complex[Array, "column ear bin"],
+    variants: Float[Array, "variant bin column"],
+) -> Complex[Array, "variant bin ear mic"]:
+    """Least squares for each set D of squared weights of the columns U, by Woodbury's identity.
+
+    With c the filters without the columns and S = A⁻¹U, they are c + S(I + DUᴴS)⁻¹D(t - Uᴴc).
+    """
+    plain, spread = multiply(inverse, sums), multiply(inverse, white)
+    missing, overlaps = targets - multiply(adjoint(white), plain), multiply(adjoint(white), spread)
+    identity = jnp.eye(len(overlaps), dtype=variants.dtype)[..., None]
+    # Raised by its own rounding error, the diagonal keeps coinciding columns invertible.
+    overlaps *= 1 + 8 * jnp.finfo(variants.dtype).eps * identity
+    plain, spread = (multiply(jnp.conj(design.whitener).T, x) for x in (plain, spread))
+
+    def filters(squared: Array) -> Filters:
+        rows = squared.T[:, None]
+        amounts = multiply(invert(identity + rows * overlaps), rows * missing)
+        return (plain + multiply(spread, amounts)).T
+
+    return jax.vmap(filters)(variants)
+
+
+def _regularised_inverse(design: Design, weighted: Matrices, regularisation: Array) -> Matrices:
+    """(VW²Vᴴ + Λ)⁻¹. Whitened, only the least λ of a bin stays diagonal; the rest are updates."""
+    each_mic = regularisation.ndim == 2
+    least = jax.lax.stop_gradient(regularisation.min(1)) if each_mic else regularisation
+    noise = design.noise_gain.T * jnp.reshape(least, (1, -1))
+    matrices = weighted + jnp.eye(len(weighted), dtype=noise.dtype)[..., None] * noise[None]
+    if not each_mic:
+        return invert(matrices)
+    excess = jnp.broadcast_to(regularisation - least[:, None], design.noise_gain.shape)
+    return invert_with(matrices, design.whitener.transpose(2, 1, 0), excess.T)
+
+
+def _magls(
+    design: Design,
+    squared: Array,
+    columns: Columns | None,
+    matrices: Complex[Array, "mic mic_and_column bin"],
+    least_squares: Filters,
+    phase_share: Array | None,
+) -> Filters:
+    """The filters from the crossover up, bin after bin. All arguments are whitened."""
+    low = design.crossover_bin
+    for_ears = jnp.broadcast_to(squared, design.magnitudes.shape[1:])
+
+    @partial(jax.checkpoint, prevent_cse=False)  # Recomputing is cheaper than storing the grid.
+    def over_grid(design: Design, index: Array, last: Array, squared: Array) -> Array:
+        before, steering = design.steering[index - 1], design.steering[index]
+        return magls_projection(last, before, steering, design.magnitudes[index] * squared)
+
+    def next_bin(last: Array, this: dict[str, Array]) -> tuple[Array, Array]:
+        sums = over_grid(design, this["index"], last, for_ears)
         if columns is not None:
-            reproduced = jnp.sum(last[..., None] * inputs["before"][None], 1)
-            scale = inputs["magnitudes"] * jax.lax.rsqrt(power(reproduced) + TINY)
-            sums = jnp.concatenate([sums, reproduced * scale], 1)
-        current = jnp.sum(inputs["matrix"][None] * sums[:, None], -1)
+            reproduced = jnp.sum(last[..., None] * this["before"][None], 1)  # The conjugate of cᴴv.
+            targets = reproduced * (this["magnitudes"] * jax.lax.rsqrt(power(reproduced) + TINY))
+            sums = jnp.concatenate([sums, targets], 1)
+        current = jnp.sum(this["matrix"][None] * sums[:, None], -1)
         if phase_share is not None:
-            current += inputs["share"] * (inputs["exact"] - current)
+            current += this["share"] * (this["least_squares"] - current)
         return current, current
 
-    if low < bins:
-        for_ears = jnp.broadcast_to(squared, design.magnitudes.shape[1:])
-        inputs = {"index": jnp.arange(bins), "matrix": inverse.transpose(2, 0, 1)}
-        if columns is not None:
-            inputs["matrix"] = jnp.concatenate([inverse, gains], 1).transpose(2, 0, 1)
-            inputs["before"] = jnp.roll(jnp.conj(white).transpose(2, 0, 1), 1, 0)
-            inputs["magnitudes"] = safe_abs(columns.hrtf)
-        if phase_share is not None:
-            inputs |= {"share": phase_share, "exact": exact.T}
-        _, high = jax.lax.scan(next_bin, filters[-1], {name: x[low:] for name, x in inputs.items()})
-        filters = jnp.concatenate([filters, high])
-    return multiply(jnp.conj(design.whitener).T, filters.T).T
+    each_bin = {
+        "index": jnp.arange(low, len(design.whitener), dtype=jnp.uint32),
+        "matrix": matrices[..., low:].transpose(2, 0, 1),
+    }
+    if columns is not None:
+        each_bin["before"] = jnp.conj(columns.steering[low - 1 : -1])
+        each_bin["magnitudes"] = safe_abs(columns.hrtf[low:])
+    if phase_share is not None:
+        each_bin |= {"share": phase_share[low:], "least_squares": least_squares[low:]}
+    return jax.lax.scan(next_bin, least_squares[low - 1], each_bin)[1]

@@ -6,7 +6,8 @@ from typing import Any, Literal
 from flax import nnx
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.methods.focus.learning import LATEST_REVISION, FocusLearning
+from fovbsm_jax.methods.focus.learning import FocusLearning
+from fovbsm_jax.methods.focus.refiner import LATEST_REVISION
 from fovbsm_jax.methods.learning import Learning
 from fovbsm_jax.methods.net.crnn import PRESETS, NetworkSize
 from fovbsm_jax.methods.net.learning import NetLearning

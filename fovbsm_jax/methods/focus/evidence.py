@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, power
-from fovbsm_jax.filters.rig import Rig
+from fovbsm_jax.filters.rig import Rig, solved_bins
 from fovbsm_jax.methods.interface import HISTORY
 
 BAND_BINS = 4
@@ -21,10 +21,11 @@ MOST_BANDS = 64
 NOISE_FLOOR = 1e-3
 """The sensor noise that whitening allows for, relative to the diffuse field."""
 _ONSET_RATIO = 30.0
+"""A point counts as a quarter of an onset when it rises 15 dB over the frames before it."""
 
 
 class Evidence(NamedTuple):
-    """Weighted sums of zzᴴ, for whitened STFT vectors z of unit length."""
+    """Weighted sums of zzᴴ, for whitened STFT vectors z of unit length, and the plain sum."""
 
     onsets: Complex[Array, "band mic mic"]
     """Weighted towards rising sound, which is mostly direct: it shows where sources are."""
@@ -32,6 +33,8 @@ class Evidence(NamedTuple):
     """Weighted by power, as the error is: it shows how strong they are."""
     squares: Float[Array, " band"]
     """The sum of the onsets' squared weights, which gives their effective number."""
+    plain: Complex[Array, "mic mic solved_bin"]
+    """The sum of xxᴴ as recorded, in each bin that is solved: what filters can be tried on."""
 
     @property
     def samples(self) -> Float[Array, " band"]:
@@ -49,12 +52,16 @@ def in_bands(values: Array | np.ndarray, bands: int) -> Array:
     return values[1 : 1 + bands * BAND_BINS].reshape(bands, BAND_BINS, *values.shape[1:])  # type: ignore[return-value]
 
 
+def diffuse_eigenvalues(rig: Rig) -> Float[Array, "solved_bin mic"]:
+    """Those of the diffuse coherence Γ = VVᴴ/Q, in the order of the design's whitener."""
+    design = rig.design
+    return jnp.maximum(1 / design.noise_gain - design.regularisation, 0) / len(rig.grid)
+
+
 def diffuse_whitener(rig: Rig) -> Complex[Array, "band bin mic mic"]:
-    """(Γ + εI)^(-1/2) for the diffuse coherence Γ. Being Hermitian, it is smooth over bins."""
-    design, count, bands = rig.design, len(rig.grid), band_count(rig)
-    whitener, gain = in_bands(design.whitener, bands), in_bands(design.noise_gain, bands)
-    eigenvalues = jnp.maximum(1 / gain - design.regularisation, 0) / count
-    scale = jax.lax.rsqrt(eigenvalues + NOISE_FLOOR) / gain
+    """(Γ + εI)^(-1/2). Being Hermitian, it is smooth over bins."""
+    scale = jax.lax.rsqrt(diffuse_eigenvalues(rig) + NOISE_FLOOR) / rig.design.noise_gain
+    whitener, scale = (in_bands(x, band_count(rig)) for x in (rig.design.whitener, scale))
     return einsum("bkim,bki,bkin->bkmn", jnp.conj(whitener), scale, whitener)
 
 
@@ -84,6 +91,7 @@ def onset_weights(levels: Float[Array, "... frame"]) -> Float[Array, "... later_
 
 
 def gather_evidence(
+    rig: Rig,
     whitener: Complex[Array, "band bin mic mic"],
     spectra: Complex[Array, "mic frame bin"],
     counts: Array | bool = True,
@@ -92,6 +100,7 @@ def gather_evidence(
     vectors, levels = whiten(whitener, spectra)
     vectors, now = vectors[..., HISTORY:], levels[..., HISTORY:]
     now *= jnp.reshape(counts, (1, 1, -1))
+    # The fourth root lets loud onsets count more, but not alone.
     onsets = onset_weights(levels) * jnp.sqrt(jnp.sqrt(now))
 
     def covariance(weights: Array) -> Array:
@@ -99,15 +108,17 @@ def gather_evidence(
         (rr, ri), (ir, ii) = (jnp.split(half, 2, 2) for half in jnp.split(sums, 2, 1))
         return jax.lax.complex(rr + ii, ir - ri)
 
-    return Evidence(covariance(onsets), covariance(now), jnp.sum(onsets**2, (1, 2)))
+    frames = spectra[:, HISTORY:, solved_bins(rig.rate_hz)] * jnp.reshape(counts, (1, -1, 1))
+    plain = jnp.sum(frames[:, None] * jnp.conj(frames[None]), 2)
+    return Evidence(covariance(onsets), covariance(now), jnp.sum(onsets**2, (1, 2)), plain)
 
 
-def clip_evidence(whitener: Array, spectra: Complex[Array, "mic frame bin"]) -> Evidence:
+def clip_evidence(rig: Rig, whitener: Array, spectra: Complex[Array, "mic frame bin"]) -> Evidence:
     """The evidence of a whole STFT, without the frames where the clip's edges look like onsets."""
     frames = np.arange(spectra.shape[1])
     padded = jnp.pad(spectra, ((0, 0), (HISTORY, 0), (0, 0)))
     return gather_evidence(
-        whitener, padded, jnp.asarray((frames > HISTORY) & (frames < len(frames) - 2))
+        rig, whitener, padded, jnp.asarray((frames > HISTORY) & (frames < len(frames) - 2))
     )
 
 

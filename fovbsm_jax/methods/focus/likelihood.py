@@ -18,6 +18,8 @@ from fovbsm_jax.methods.focus.evidence import real_form
 Covariance = Complex[Array, "band mic mic"]
 Vectors = Float[Array, "band part_and_mic place"]
 """Whitened steering vectors: real parts, then imaginary parts."""
+_CHANCE_EXCESS = 1.3
+"""Chance and early reflections leave about this much more at a microphone than the model has."""
 
 
 class Field(NamedTuple):
@@ -94,3 +96,15 @@ def fit_strengths(
         return Field(strengths, jnp.clip(pooled[:, -1], 1e-6, 30))
 
     return jax.lax.fori_loop(0, rounds, update, field)
+
+
+def own_noise(fit: Fit, whitener: Float[Array, "band part_and_mic part_and_mic"]) -> Array:
+    """Each microphone's noise beyond the model, as (band, mic), over the diffuse field.
+
+    Noise at one microphone is a rank-one change like a source, whose steering vector is a column
+    of the whitener. Its most likely power is (f - e)/e², for the `quadratic` e of the precision
+    and f of the excess.
+    """
+    columns = whitener[..., : whitener.shape[-1] // 2]
+    expected, found = (quadratic(part, columns) for part in fit)
+    return jnp.maximum(found / (expected + 1e-20) - _CHANCE_EXCESS, 0) / (expected + 1e-20)

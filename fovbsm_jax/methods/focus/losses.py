@@ -1,46 +1,66 @@
 """The losses of the learned stage of `focus`. It is scored on resynthesised waveforms."""
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.stft import istft, stft
 from fovbsm_jax.filters.apply import apply_filters, reproduced_hrtf
-from fovbsm_jax.filters.rig import Rig, source_columns
-from fovbsm_jax.methods.focus.evidence import HISTORY
-from fovbsm_jax.methods.focus.plan import make_plan
-from fovbsm_jax.methods.focus.refiner import Refiner
-from fovbsm_jax.methods.focus.search import Searcher
-from fovbsm_jax.methods.focus.summary import Summary
-from fovbsm_jax.methods.focus.variation import vary
-from fovbsm_jax.methods.learning import Batch, Terms
+from fovbsm_jax.filters.rig import Rig
+from fovbsm_jax.filters.solve import Filters
+from fovbsm_jax.methods.focus.lessons import Lesson
+from fovbsm_jax.methods.interface import HISTORY, Plan
+from fovbsm_jax.methods.learning import Terms
 from fovbsm_jax.metrics.cues import icld_db, stft_ild_db
 from fovbsm_jax.metrics.nmse import nmse_db
+from fovbsm_jax.metrics.timbre import timbre_errors
+
+_WHOLE_FRAMES = slice(1, -2)
+"""The frames that the edges of a crop do not touch."""
+_STEADY_SHARE = 0.25
+"""The steady filters' share of the colouration term. They are all that an export holds."""
+
+Ears = Complex[Array, "ear frame bin"]
 
 
-def focus_losses(refiner: Refiner, rig: Rig, searcher: Searcher, batch: Batch) -> Terms:
-    """NMSE with and without the frame-by-frame part, and level errors: the output's, a source's."""
+def _source_level_error_db(rig: Rig, lesson: Lesson, filters: Filters) -> Array:
+    """The error of the strongest source's level difference above the crossover, or 0 for none."""
+    reproduced = reproduced_hrtf(filters, lesson.steering[..., :1])[..., 0]
+    error_db = icld_db(reproduced) - icld_db(lesson.ears[..., 0])
+    present = lesson.summary.sources.strengths[0, 0] > 0
+    return jnp.abs(error_db[rig.design.crossover_bin :]).mean() * present
 
-    def one_scene(summary: Summary, microphones: Array, ears: Array) -> Terms:
-        filters, variation = make_plan(rig, searcher, refiner(rig, summary))
-        assert variation is not None
-        spectra, reference = stft(microphones, rig.hop), stft(ears, rig.hop)[:, HISTORY + 1 : -2]
-        steady = apply_filters(filters, spectra[:, HISTORY:])
-        varied = istft(steady + vary(variation, spectra), microphones.shape[-1])
-        outputs = {"steady": steady[:, 1:-2], "nmse": stft(varied, rig.hop)[:, 1:-2]}
-        terms = {
-            name: nmse_db(x, reference, rig.frequencies_hz).mean() for name, x in outputs.items()
-        }
-        heard, wanted = (stft_ild_db(x, rig.frequencies_hz) for x in (outputs["nmse"], reference))
-        terms["output_ild"] = jnp.abs(heard - wanted).mean()
 
-        steering, hrtf, _ = source_columns(
-            rig, summary.sources._replace(strengths=jnp.ones((1, 1)))
-        )
-        error = icld_db(reproduced_hrtf(filters, steering)[..., 0]) - icld_db(hrtf[..., 0])
-        return terms | {
-            "ild": jnp.abs(error[rig.design.crossover_bin :]).mean()
-            * (summary.sources.strengths[0, 0] > 0)
-        }
+def _timbre_terms(rig: Rig, output: Ears, steady: Ears, reference: Ears) -> Terms:
+    errors = timbre_errors(output, reference, rig.frequencies_hz)
+    steady_db = timbre_errors(steady, reference, rig.frequencies_hz)["colouration_db"]
+    return {
+        "colouration": (1 - _STEADY_SHARE) * errors["colouration_db"] + _STEADY_SHARE * steady_db,
+        "treble": jnp.abs(errors["treble_db"]),
+        "coherence": errors["coherence_error"],
+        "band_ild": errors["band_ild_error_db"],
+    }
 
-    return jax.vmap(one_scene)(batch.summary, batch.microphones, batch.ears)
+
+def scene_losses(
+    rig: Rig,
+    lesson: Lesson,
+    plan: Plan,
+    microphones: Float[Array, "mic sample"],
+    ears: Float[Array, "2 sample"],
+) -> Terms:
+    """NMSE with and without the frame-by-frame part, timbre, coherence and level differences."""
+    assert plan.variation is not None
+    frequencies_hz, spectra = rig.frequencies_hz, stft(microphones, rig.hop)
+    steady = apply_filters(plan.filters, spectra[:, HISTORY:])
+    waveform = istft(steady + plan.variation(spectra), microphones.shape[-1])
+    output, steady, reference = (
+        x[:, _WHOLE_FRAMES]
+        for x in (stft(waveform, rig.hop), steady, stft(ears, rig.hop)[:, HISTORY:])
+    )
+    heard_db, wanted_db = (stft_ild_db(x, frequencies_hz) for x in (output, reference))
+    return _timbre_terms(rig, output, steady, reference) | {
+        "nmse": nmse_db(output, reference, frequencies_hz).mean(),
+        "steady": nmse_db(steady, reference, frequencies_hz).mean(),
+        "output_ild": jnp.abs(heard_db - wanted_db).mean(),
+        "ild": _source_level_error_db(rig, lesson, plan.filters),
+    }

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from fovbsm_jax.filters.rig import Estimate, Rig, Sources
+from fovbsm_jax.filters.rig import Estimate, Rig, Sources, design_filters
 from fovbsm_jax.io.compiled import stored_jit
+from fovbsm_jax.methods.focus.controls import Controls
 from fovbsm_jax.methods.focus.evidence import Evidence, gather_evidence
 from fovbsm_jax.methods.focus.plan import make_plan
-from fovbsm_jax.methods.focus.refiner import Refined, Refiner
+from fovbsm_jax.methods.focus.refiner import Refiner
 from fovbsm_jax.methods.focus.search import (
     MOST_SOURCES,
-    Found,
+    Findings,
     Searcher,
     nothing_found,
     place_source,
@@ -59,21 +60,23 @@ class Focus:
     @property
     def default_near_field(self) -> bool:
         """A network of revision 1 was trained with far-field ears, and keeps them."""
-        return getattr(self.network, "revision", 1) > 1
+        return self.network is None or self.network.revision > 1
 
     def prepare(self, rig: Rig) -> "Focus":
         return dataclasses.replace(self, searcher=_prepare_searcher(rig))
 
     def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
-        """The estimate of the steady filters, without the frame-by-frame part."""
+        """The estimate that is solved, without the balance and the frame-by-frame part."""
         searcher: Searcher = prepare_searcher(rig) if self.searcher is None else self.searcher
         controls = self._controls(rig, summarise_clip(rig, searcher, spectra, self.most_sources))
         return controls if isinstance(controls, Estimate) else controls.estimate
 
-    def plan(self, rig: Rig, estimate: Estimate | Refined) -> Plan:
+    def plan(self, rig: Rig, estimate: Estimate | Controls) -> Plan:
+        if isinstance(estimate, Estimate):
+            return Plan(design_filters(rig, estimate))
         return make_plan(rig, self.searcher, estimate)
 
-    def _controls(self, rig: Rig, summary: Summary) -> Estimate | Refined:
+    def _controls(self, rig: Rig, summary: Summary) -> Estimate | Controls:
         return search_estimate(rig, summary) if self.network is None else self.network(rig, summary)
 
     def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
@@ -85,7 +88,7 @@ class Focus:
 
     def start_track(self, rig: Rig) -> tuple[Track, Any]:
         silence = jnp.zeros((rig.array.count, HISTORY + 1, rig.hop + 1), rig.design.whitener.dtype)
-        evidence = gather_evidence(self.searcher.bin_whitener, silence)
+        evidence = gather_evidence(rig, self.searcher.bin_whitener, silence)
         return self._conclude(rig, evidence, nothing_found(self.searcher, self.most_sources))
 
     def follow(
@@ -93,21 +96,21 @@ class Focus:
     ) -> tuple[Track, Any, Array]:
         """Every hop adds evidence. Of each four, one searches and the next estimates."""
         counts = moment.sounding & (moment.hops_done > 0)
-        new = gather_evidence(self.searcher.bin_whitener, moment.spectra, counts)
+        new = gather_evidence(rig, self.searcher.bin_whitener, moment.spectra, counts)
         track = track._replace(evidence=remember(track.evidence, new, moment.sounding))
 
         def search() -> tuple[Track, Any]:
             slot = moment.hops_done // PERIOD % self.most_sources
-            found = place_source(rig, self.searcher, track.evidence, track.found, slot)
-            return track._replace(found=found), estimate
+            found = place_source(rig, self.searcher, track.evidence, track.findings, slot)
+            return track._replace(findings=found), estimate
 
         def conclude() -> tuple[Track, Any]:
-            return self._conclude(rig, track.evidence, track.found)
+            return self._conclude(rig, track.evidence, track.findings)
 
         later = jax.lax.switch(moment.phase, (search, conclude, lambda: (track, estimate)))
         return *later, jnp.array(True)
 
-    def _conclude(self, rig: Rig, evidence: Evidence, found: Found) -> tuple[Track, Any]:
+    def _conclude(self, rig: Rig, evidence: Evidence, found: Findings) -> tuple[Track, Any]:
         summary = summarise_found(rig, self.searcher, evidence, found)
         return Track(evidence, found, summary.sources, summary.gains), self._controls(rig, summary)
 

@@ -1,4 +1,4 @@
-"""A plan: the steady filters for a stretch of audio, and how `focus` varies them frame by frame.
+"""From the learned stage's controls to a plan: steady filters, and how they vary frame by frame.
 
 A talker dominates some points in time and frequency and is absent from others. So the solve is
 repeated with each source made dominant, and learned gates move each point towards those filters.
@@ -7,52 +7,59 @@ repeated with each source made dominant, and learned gates move each point towar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Complex
 
 from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.filters.inverse import multiply
-from fovbsm_jax.filters.rig import Estimate, Rig, design_filters, source_columns
-from fovbsm_jax.filters.solve import Filters
-from fovbsm_jax.methods.focus.refiner import Refined
+from fovbsm_jax.filters.rig import Rig, design_variants, source_columns
+from fovbsm_jax.methods.focus.balance import Expectation, balancing_mix, expect
+from fovbsm_jax.methods.focus.controls import Controls
 from fovbsm_jax.methods.focus.search import Searcher
 from fovbsm_jax.methods.focus.variation import Variation
 from fovbsm_jax.methods.interface import Plan
 
 
-def make_plan(rig: Rig, searcher: Searcher | None, refined: Estimate | Refined) -> Plan:
-    """Solve for an estimate, or for the learned stage's controls, which need the `searcher`."""
-    if isinstance(refined, Estimate):
-        return Plan(design_filters(rig, refined))
-    estimate, sources = refined.estimate, refined.estimate.sources
-    assert sources is not None and searcher is not None
-    filters, columns = design_filters(rig, estimate), source_columns(rig, sources)
+def _source_phases(
+    steady: Complex[Array, "ear mic bin"], steering: Array, hrtf: Array, by_magnitude: np.ndarray
+) -> Complex[Array, "source ear bin"]:
+    """The phase of its own that MagLS leaves each source with, which all its filters must share."""
+    turn = (multiply(steady, steering) * jnp.conj(hrtf)).swapaxes(0, 1)
+    return jnp.where(by_magnitude[None, None], turn * jax.lax.rsqrt(power(turn) + 1e-12), 1)
 
-    def solve_alone(strengths: Array) -> Filters:
-        return design_filters(
-            rig, estimate._replace(sources=sources._replace(strengths=strengths)), magls=False
-        )
 
-    whitener = searcher.bin_whitener.reshape(-1, *searcher.bin_whitener.shape[2:]).transpose(
-        1, 2, 0
-    )
+def make_plan(rig: Rig, searcher: Searcher, controls: Controls) -> Plan:
+    """Solve for the controls' estimate, balance the result, and prepare the gates."""
+    estimate, sources = controls.estimate, controls.estimate.sources
+    assert sources is not None and estimate.weights is not None
+    filters, dominant = design_variants(rig, estimate, controls.dominant_strengths)
+    columns, present = source_columns(rig, sources), jnp.any(sources.strengths > 0, 0)
+
+    # From here on the bins are the last axis, and only those that the search knows.
+    mics = rig.array.count
+    whitener = searcher.bin_whitener.reshape(-1, mics, mics).transpose(1, 2, 0)
     known = slice(1, 1 + whitener.shape[-1])
     steady = jnp.conj(filters[known]).transpose(1, 2, 0)
-    alone = jnp.conj(jax.vmap(solve_alone)(refined.alone)[:, known]).transpose(0, 2, 3, 1)
+    dominant = jnp.conj(dominant[:, known]).transpose(0, 2, 3, 1)
     steering, hrtf = (x[known].transpose(1, 2, 0) for x in columns[:2])
-    # MagLS leaves each source with a phase of its own, which its other filters must share.
-    turn = (multiply(steady, steering) * jnp.conj(hrtf)).swapaxes(0, 1)
-    turn *= jax.lax.rsqrt(power(turn) + 1e-12)
-    turn = jnp.where(
-        (jnp.arange(len(filters))[known] < rig.design.crossover_bin)[None, None], 1, turn
-    )
-    present = jnp.any(sources.strengths > 0, 0)
-    changes = (alone * turn[:, :, None] - steady[None]) * present[:, None, None, None]
+    by_magnitude = np.arange(len(filters))[known] >= rig.design.crossover_bin
+    dominant *= _source_phases(steady, steering, hrtf, by_magnitude)[:, :, None]
+    changes = (dominant - steady[None]) * present[:, None, None, None]
+
+    expectation = None
+    if controls.balance is not None:
+        diffuse_weight = jnp.sum(estimate.weights**2)
+        expectation = expect(rig, searcher.traits, columns, diffuse_weight)
+        mix = balancing_mix(
+            rig, searcher.traits, controls.balance, filters, columns, diffuse_weight, expectation
+        )
+        filters = multiply(jnp.conj(mix), filters.transpose(1, 2, 0)).transpose(2, 0, 1)
+        steady = jnp.conj(filters[known]).transpose(1, 2, 0)
+        changes = jax.vmap(multiply, (None, 0))(mix[..., known], changes)
+        expectation = Expectation(expectation.shares, *(x[..., known] for x in expectation[1:]))
+
     beams = jnp.conj(multiply(whitener, steering)).swapaxes(0, 1)
     beams *= jax.lax.rsqrt(jnp.sum(power(beams), 1, keepdims=True) + 1e-12) * present[:, None, None]
     diffuse = jnp.mean(rig.design.magnitudes[known] ** 2, 2).T
-    return Plan(
-        filters,
-        Variation(
-            steady, changes, whitener, beams, diffuse, refined.source_gate, refined.level_gate
-        ),
-    )
+    gates = controls.source_gate, controls.level_gate
+    return Plan(filters, Variation(steady, changes, whitener, beams, diffuse, *gates, expectation))

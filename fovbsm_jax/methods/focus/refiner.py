@@ -1,7 +1,7 @@
 """The learned stage of `focus`. It predicts the controls of the solve that the search cannot.
 
 Small layers are shared over bands, sources and directions, so one set of weights serves any array,
-any rate and any number of sources. With no source, every control is BSM's.
+any rate and any number of sources. Revision 2 has every weight of revision 1, and an `_Extension`.
 """
 
 from typing import NamedTuple
@@ -11,108 +11,185 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from fovbsm_jax.acoustics.numerics import einsum
+from fovbsm_jax.filters.design import REGULARISATION
 from fovbsm_jax.filters.rig import Estimate, Rig
+from fovbsm_jax.methods.focus.balance import BALANCE_CONTROLS, BALANCE_FEATURES
+from fovbsm_jax.methods.focus.controls import Balance, Controls, Gate
 from fovbsm_jax.methods.focus.evidence import BAND_BINS, MOST_BANDS
-from fovbsm_jax.methods.focus.summary import BAND_FEATURES, GRID_FEATURES, Summary, to_bins
+from fovbsm_jax.methods.focus.scales import bounded
+from fovbsm_jax.methods.focus.summary import (
+    BAND_FEATURES,
+    GRID_FEATURES,
+    SETTING_FEATURES,
+    Summary,
+    caution,
+    to_bins,
+)
+from fovbsm_jax.methods.focus.variation import LEVEL_FEATURES, NEARBY_FEATURES, SOURCE_FEATURES
 
-_SOURCE_FEATURES, _LEVEL_FEATURES = 12, 4
-_WIDTH = 64
-_GATE_WIDTH, _LEVEL_WIDTH = 16, 8
-
-
-class Gate(NamedTuple):
-    """A small network over single points in time and frequency, biased for each row and band."""
-
-    into: Float[Array, "feature unit"]
-    biases: Float[Array, "unit #row band"]
-    out: Float[Array, " unit"]
-
-    def __call__(
-        self, features: Float[Array, "feature row frame bin"]
-    ) -> Float[Array, "row frame bin"]:
-        """From -1 to 1. The rows are sources or ears."""
-        hidden = jnp.tensordot(self.into, features, (0, 0))
-        hidden += jnp.repeat(self.biases, features.shape[-1] // self.biases.shape[-1], -1)[
-            :, :, None
-        ]
-        return jnp.tanh(jnp.tensordot(self.out, nnx.relu(hidden), 1))
+LATEST_REVISION = 2
+_WIDTH, _DIRECTION_WIDTH = 64, 24
+_GATE_WIDTH, _LEVEL_WIDTH, _MORE_LEVEL_WIDTH, _BALANCE_WIDTH = 16, 8, 4, 24
 
 
-class Refined(NamedTuple):
-    """The controls for one stretch of audio."""
+class _PerSource(NamedTuple):
+    """The network's outputs for each band and source, before they are bounded."""
 
-    estimate: Estimate
-    alone: Float[Array, "hypothesis bin source"]
-    """For each source, the strengths that hold at the points where it dominates."""
-    source_gate: Gate
-    """How far each point moves towards the filters for a source alone."""
-    level_gate: Gate
-    """The share by which each point's magnitude grows at each ear."""
+    trust: Array
+    strength: Array
+    dominance: Array
+    gate_biases: Array
+
+    @classmethod
+    def of(cls, outputs: Array) -> "_PerSource":
+        return cls(*jnp.moveaxis(outputs[..., :3], -1, 0), outputs[..., 3:])  # type: ignore[call-arg]
 
 
-def _bounded(x: Array, bound: float) -> Array:
-    return bound * jnp.tanh(x / bound)
+class _PerBand(NamedTuple):
+    """The network's outputs for each band, before they are bounded."""
+
+    floor: Array
+    noise: Array
+    phase_share: Array
+    level_biases: Array
+
+    @classmethod
+    def of(cls, outputs: Array) -> "_PerBand":
+        return cls(*(2 * outputs[:, :3].T), outputs[:, 3:])  # type: ignore[call-arg]
+
+
+def _output(inputs: int, outputs: int, rngs: nnx.Rngs, scale: float = 0.01) -> nnx.Linear:
+    """A layer that starts near zero, so that training starts from the fitted model."""
+    return nnx.Linear(inputs, outputs, kernel_init=nnx.initializers.normal(scale), rngs=rngs)
+
+
+def _normal(rngs: nnx.Rngs, scale: float, *shape: int) -> nnx.Param:
+    return nnx.Param(scale * jax.random.normal(rngs.params(), shape))
+
+
+class _Extension(nnx.Module):
+    """What revision 2 adds: a view of the device, noise at each microphone, and the balance."""
+
+    def __init__(self, rngs: nnx.Rngs) -> None:
+        self.embed = _output(SETTING_FEATURES, _WIDTH, rngs)
+        self.widen = nnx.Linear(_WIDTH + SETTING_FEATURES, 2 * _WIDTH, rngs=rngs)
+        self.narrow = _output(2 * _WIDTH, _WIDTH, rngs)
+        self.noise = _output(_WIDTH, 2, rngs)
+        self.level_biases = _output(_WIDTH, _MORE_LEVEL_WIDTH, rngs)
+        units = _LEVEL_WIDTH + _MORE_LEVEL_WIDTH
+        spread = jnp.where(jnp.arange(units) < _LEVEL_WIDTH, 0.02, 0.4)[None]
+        shape = LEVEL_FEATURES + NEARBY_FEATURES, units
+        self.level_in = nnx.Param(spread * jax.random.normal(rngs.params(), shape))
+        self.level_out = _normal(rngs, 0.01, _MORE_LEVEL_WIDTH)
+        self.balance_in = _normal(rngs, 0.3, BALANCE_FEATURES, _BALANCE_WIDTH)
+        self.balance_biases = _output(_WIDTH, _BALANCE_WIDTH, rngs, 0.05)
+        self.balance_out = _normal(rngs, 0.01, _BALANCE_WIDTH, BALANCE_CONTROLS)
+
+    def deepen(self, x: Array, setting: Array) -> Array:
+        setting = jnp.broadcast_to(setting[:, None], (*x.shape[:2], SETTING_FEATURES))
+        return x + self.narrow(nnx.silu(self.widen(jnp.concatenate([x, setting], -1))))
+
+    def regularisation(
+        self, rig: Rig, summary: Summary, band: _PerBand, state: Array
+    ) -> Float[Array, "band mic"]:
+        """λ: a floor, the noise common to all microphones, each one's own, and mismatch."""
+        own, mismatch = bounded(2 * self.noise(state), 7).T
+        common = summary.noise * jnp.exp(bounded(band.noise, 7))
+        # Mismatch is an error in proportion to all of the sound. It starts 50 dB down.
+        common += 1e-5 * jnp.exp(1.5 * mismatch) * (1 + summary.sources.strengths.sum(1))
+        noise = common[:, None] + summary.mic_noise * jnp.exp(own - 2)[:, None]
+        # A user's λ above the paper's is a floor that the network cannot lower.
+        given = rig.design.regularisation
+        floor = jnp.minimum(given, REGULARISATION) * jnp.exp(bounded(band.floor, 7))
+        floor += jnp.maximum(given - REGULARISATION, 0) + caution(summary)
+        return floor[:, None] + len(rig.grid) * noise
+
+    def level_gate(self, gate: Gate, state: Array) -> Gate:
+        """The gate of revision 1 with more features and more units."""
+        into = self.level_in[...] + jnp.pad(
+            gate.into, ((0, NEARBY_FEATURES), (0, _MORE_LEVEL_WIDTH))
+        )
+        biases = jnp.concatenate([gate.biases, self.level_biases(state).T[:, None]])
+        return Gate(into, biases, jnp.concatenate([gate.out, self.level_out[...]]))
+
+    def balance(self, summary: Summary, state: Array, bins: int) -> Balance:
+        noise = to_bins(summary.noise, bins)
+        network = self.balance_in[...], self.balance_biases(state), self.balance_out[...]
+        return Balance(summary.covariance, noise, *network)
 
 
 class Refiner(nnx.Module):
-    """From a `Summary` to an `Estimate`, and from frame features to strengths over time."""
+    """From a `Summary` to `Controls`. Offsets such as -0.5 set where training starts."""
 
-    def __init__(self, rngs: nnx.Rngs) -> None:
-        def output(inputs: int, outputs: int) -> nnx.Linear:
-            return nnx.Linear(inputs, outputs, kernel_init=nnx.initializers.normal(0.01), rngs=rngs)
-
-        def normal(scale: float, *shape: int) -> nnx.Param:
-            return nnx.Param(scale * jax.random.normal(rngs.params(), shape))
-
+    def __init__(self, rngs: nnx.Rngs, revision: int = 1) -> None:
+        self.revision = revision
         self.embed = nnx.Linear(BAND_FEATURES, _WIDTH, rngs=rngs)
         self.context = nnx.Linear(5 * _WIDTH, _WIDTH, rngs=rngs)
-        self.per_source = output(_WIDTH, 3 + _GATE_WIDTH)
-        self.per_band = output(_WIDTH, 3 + _LEVEL_WIDTH)
+        self.per_source = _output(_WIDTH, 3 + _GATE_WIDTH, rngs)
+        self.per_band = _output(_WIDTH, 3 + _LEVEL_WIDTH, rngs)
         self.per_direction = nnx.Sequential(
-            nnx.Linear(GRID_FEATURES, 24, rngs=rngs), nnx.silu, output(24, 1)
+            nnx.Linear(GRID_FEATURES, _DIRECTION_WIDTH, rngs=rngs),
+            nnx.silu,
+            _output(_DIRECTION_WIDTH, 1, rngs),
         )
-        self.gate_in = normal(1 / 3, _SOURCE_FEATURES, _GATE_WIDTH)
-        self.gate_out = normal(0.05, _GATE_WIDTH)
-        self.level_in = normal(0.5, _LEVEL_FEATURES, _LEVEL_WIDTH)
-        self.level_out = normal(0.01, _LEVEL_WIDTH)
+        self.gate_in = _normal(rngs, 1 / 3, SOURCE_FEATURES, _GATE_WIDTH)
+        self.gate_out = _normal(rngs, 0.05, _GATE_WIDTH)
+        self.level_in = _normal(rngs, 0.5, LEVEL_FEATURES, _LEVEL_WIDTH)
+        self.level_out = _normal(rngs, 0.01, _LEVEL_WIDTH)
+        self.extension = _Extension(rngs) if revision > 1 else None
 
-    def __call__(self, rig: Rig, summary: Summary) -> Refined:
-        """Strength per band, trust in each source, reflections, λ and the phase share."""
+    def _states(self, summary: Summary, shares: Array) -> Float[Array, "band source unit"]:
+        """Each band and source, seen with its neighbours, all its bands and all its sources."""
+        x = self.embed(summary.band_features)
+        if self.extension is not None:
+            x += self.extension.embed(summary.setting_features)[:, None]
+        x = nnx.silu(x)
+        padded = jnp.pad(x, ((2, 2), (0, 0), (0, 0)), "edge")
+        below, above = padded[:-4] + padded[1:-3], padded[3:-1] + padded[4:]
+        all_bands, all_sources = x.mean(0, keepdims=True), einsum("k,bku->bu", shares, x)[:, None]
+        context = jnp.broadcast_arrays(x, below, above, all_bands, all_sources)
+        x += nnx.silu(self.context(jnp.concatenate(context, -1)))
+        return x if self.extension is None else self.extension.deepen(x, summary.setting_features)
+
+    def __call__(self, rig: Rig, summary: Summary) -> Controls:
+        """The sources' strengths, the reflections, λ, the phase share, gates and balance."""
         fitted, bins = summary.sources.strengths, rig.hop + 1
         present = jnp.any(fitted > 0, 0).astype(fitted.dtype)
         any_present = present.max()
-        shares = (fitted.mean(0) / (fitted.mean(0).sum() + 1e-9))[None, :, None]
+        shares = fitted.mean(0) / (fitted.mean(0).sum() + 1e-9)
+        if self.extension is not None:
+            shares += (1 - any_present) / len(shares)
+        states = self._states(summary, shares)
+        state = einsum("k,bku->bu", shares, states)
+        source, band = _PerSource.of(self.per_source(states)), _PerBand.of(self.per_band(state))
 
-        x = nnx.silu(self.embed(summary.band_features))
-        padded = jnp.pad(x, ((2, 2), (0, 0), (0, 0)), "edge")
-        around = [padded[:-4] + padded[1:-3], padded[3:-1] + padded[4:]]
-        overall = [x.mean(0, keepdims=True), jnp.sum(shares * x, 1, keepdims=True)]
-        x += nnx.silu(self.context(jnp.concatenate(jnp.broadcast_arrays(x, *around, *overall), -1)))
-        own, common = self.per_source(x), self.per_band(jnp.sum(shares * x, 1))
+        trust = source.trust.mean(0, keepdims=True)
+        strengths = fitted * jnp.exp(bounded(source.strength + trust - 0.5, 5))
+        boosts = 2 * (fitted + present[None]) * jnp.exp(bounded(source.dominance, 4))
+        dominant = strengths[:, None] / 2 + boosts[:, None] * jnp.eye(len(present))[None]
+        phase_share = nnx.sigmoid(band.phase_share + jnp.log(fitted.sum(1) + 1e-3) - 1.5)
+        # Above 8 kHz the solved bins lie so far apart that a mix of two phases would cancel.
+        has_phase = any_present * (jnp.arange(bins) <= BAND_BINS * MOST_BANDS)
+        reflections = bounded(self.per_direction(summary.grid_features)[:, 0], 1.5)
+        source_gate = Gate(self.gate_in[...], source.gate_biases.T, self.gate_out[...])
+        level_gate = Gate(self.level_in[...], band.level_biases.T[:, None], self.level_out[...])
 
-        trust = own[..., 0].mean(0, keepdims=True)
-        strengths = fitted * jnp.exp(_bounded(own[..., 1] + trust - 0.5, 5))
-        boosts = (2 * fitted + 2 * present[None]) * jnp.exp(_bounded(own[..., 2], 4))
-        alone = 0.5 * strengths[:, None] + boosts[:, None] * jnp.eye(len(present))[None]
-        floor, noise = jnp.exp(any_present * _bounded(2 * common[:, :2], 7)).T
-        regularisation = (
-            rig.design.regularisation * floor + any_present * len(rig.grid) * summary.noise * noise
-        )
-        phase_share = any_present * nnx.sigmoid(
-            2 * common[:, 2] + jnp.log(fitted.sum(1) + 1e-3) - 1.5
-        )
-        weights = jnp.exp(
-            any_present * _bounded(self.per_direction(summary.grid_features)[:, 0], 1.5)
-        )
+        if self.extension is None:
+            # With no source, every control of revision 1 is BSM's.
+            floor, noise = (jnp.exp(any_present * bounded(x, 7)) for x in (band.floor, band.noise))
+            noise *= any_present * len(rig.grid) * summary.noise
+            regularisation, balance = rig.design.regularisation * floor + noise, None
+            level_gate = level_gate._replace(out=any_present * level_gate.out)
+        else:
+            regularisation = self.extension.regularisation(rig, summary, band, state)
+            level_gate = self.extension.level_gate(level_gate, state)
+            balance = self.extension.balance(summary, state, bins)
         estimate = Estimate(
-            weights,
+            jnp.exp(any_present * reflections),
             summary.sources._replace(strengths=to_bins(strengths, bins)),
             to_bins(regularisation, bins),
-            # Above 8 kHz the solved bins lie so far apart that a mix of two phases would cancel.
-            to_bins(phase_share, bins) * (jnp.arange(bins) <= BAND_BINS * MOST_BANDS),
+            to_bins(phase_share, bins) * has_phase,
         )
-        source_gate = Gate(self.gate_in[...], own[..., 3:].T, self.gate_out[...])
-        level_gate = Gate(
-            self.level_in[...], common[:, None, 3:].T, any_present * self.level_out[...]
-        )
-        return Refined(estimate, to_bins(alone, bins).swapaxes(0, 1), source_gate, level_gate)
+        dominant = to_bins(dominant, bins).swapaxes(0, 1)
+        return Controls(estimate, dominant, source_gate, level_gate, balance)

@@ -31,13 +31,21 @@ from fovbsm_jax.methods.focus.likelihood import (
     likelihood_gain,
     quadratic,
 )
+from fovbsm_jax.methods.focus.symmetry import Blindness, blindness, likeliest
+from fovbsm_jax.methods.focus.traits import Traits, describe_device
 
 MOST_SOURCES = 3
 COARSE_BANDS = slice(1, None, 2)
 _RINGS = (0.5, 3.5, 8.0)
+"""The nearness of the coarse grids, in 1/m: 2 m, 0.29 m and 0.125 m."""
 _STRENGTHS = 4.0 ** np.arange(-2, 4)
+"""The strengths that are tried, from -12 to +18 dB."""
 _STEPS = 0.5 ** np.arange(5)
+_FIRST_ANGLE, _FIRST_NEARNESS = 0.08, 1.6
+"""The first step of the refinement, in radians and 1/m: half the spacing of the coarse grids."""
+_MOST_NEARNESS = 12.0
 _LEAST_GAIN = 0.08
+"""Nats that a source must gain however much evidence there is, since no field is quite diffuse."""
 _CHANCE_GAIN = 2.0
 """Noise alone gains less than this over the number of independent onsets in a band."""
 
@@ -49,7 +57,7 @@ class Place(NamedTuple):
     nearness: Float[Array, "..."]
 
 
-class Found(NamedTuple):
+class Findings(NamedTuple):
     """What the search made of some evidence."""
 
     places: Place
@@ -71,6 +79,8 @@ class Searcher:
     """The rig's grid at each of a few distances, the farthest first."""
     table: Vectors
     """Their steering vectors in the `COARSE_BANDS`, at unit length."""
+    blind: Blindness
+    traits: Traits
 
 
 def from_origin(rig: Rig, place: Place) -> tuple[Float[Array, "place 3"], Float[Array, " place"]]:
@@ -100,7 +110,15 @@ def prepare_searcher(rig: Rig) -> Searcher:
     whitener = bin_whitener.mean(1)
     table = normalise(band_steering(rig, real_form(whitener), places)[COARSE_BANDS], 1)
     white_noise = einsum("bmi,bin->bmn", whitener, whitener)
-    return Searcher(bin_whitener, real_form(whitener), white_noise, places, table)
+    return Searcher(
+        bin_whitener,
+        real_form(whitener),
+        white_noise,
+        places,
+        table,
+        blindness(rig.array),
+        describe_device(rig),
+    )
 
 
 def coarse_gains(fit: Fit, table: Vectors) -> Float[Array, "coarse_band place"]:
@@ -135,8 +153,8 @@ def _refine(
             stencil[:, :1] * first[None] + stencil[:, 1:2] * jnp.cross(place.direction, first)[None]
         )
         trials = Place(
-            normalise(place.direction[None] + 0.08 * step * shifts),
-            jnp.clip(place.nearness + 1.6 * step * stencil[:, 2], 0, 12),
+            normalise(place.direction[None] + _FIRST_ANGLE * step * shifts),
+            jnp.clip(place.nearness + _FIRST_NEARNESS * step * stencil[:, 2], 0, _MOST_NEARNESS),
         )
         vectors = band_steering(rig, searcher.whitener, trials)
         expected, found = (quadratic(part, vectors)[None] for part in fit)
@@ -150,11 +168,11 @@ def _refine(
     return place, path[-1, 0], path[-1, 1]
 
 
-def nothing_found(searcher: Searcher, most: int = MOST_SOURCES) -> Found:
+def nothing_found(searcher: Searcher, most: int = MOST_SOURCES) -> Findings:
     """Room for `most` sources, all absent."""
     bands, dtype = len(searcher.whitener), searcher.whitener.dtype
     field = Field(jnp.zeros((bands, most), dtype), jnp.full(bands, 1e-3, dtype))
-    return Found(
+    return Findings(
         jax.tree.map(lambda x: jnp.asarray(x[:most]), searcher.places),
         jnp.zeros(most, dtype),
         field,
@@ -162,8 +180,8 @@ def nothing_found(searcher: Searcher, most: int = MOST_SOURCES) -> Found:
 
 
 def place_source(
-    rig: Rig, searcher: Searcher, evidence: Evidence, found: Found, slot: Array, peaks: int = 1
-) -> Found:
+    rig: Rig, searcher: Searcher, evidence: Evidence, found: Findings, slot: Array, peaks: int = 1
+) -> Findings:
     """Search afresh for one source, given the others. It stays only if it beats chance.
 
     The highest `peaks` of the grid are refined. With a nearly flat array, a source that lies
@@ -181,17 +199,18 @@ def place_source(
     starts = _highest_places(searcher.places, scores, peaks)
     refined = jax.vmap(functools.partial(_refine, rig, searcher, fit, bands))(starts)
     place, strength, gain = jax.tree.map(lambda x: x[jnp.argmax(refined[2])], refined)
+    place = place._replace(direction=likeliest(searcher.blind, place.direction))
     places = jax.tree.map(lambda many, one: many.at[slot].set(one), found.places, place)
     field = others._replace(
         strengths=others.strengths.at[:, slot].set(strength * (gain > threshold))
     )
     field = fit_strengths(onsets, searcher.white_noise, steer(places), field, width=8, rounds=2)
-    return Found(places, found.gains.at[slot].set(gain), field)
+    return Findings(places, found.gains.at[slot].set(gain), field)
 
 
 def find_sources(
     rig: Rig, searcher: Searcher, evidence: Evidence, most: int = MOST_SOURCES
-) -> Found:
+) -> Findings:
     """Up to `most` sources, greedily; then the first again, since it was found among the others."""
     place = functools.partial(place_source, rig, searcher, evidence, peaks=2)
     return jax.lax.fori_loop(

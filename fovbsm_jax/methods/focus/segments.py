@@ -30,14 +30,14 @@ _NEIGHBOUR_COSINE = 0.94
 
 
 @stored_jit
-def _survey(searcher: Searcher, hops: Array, counts: Array) -> tuple[Evidence, Array]:
+def _survey(rig: Rig, searcher: Searcher, hops: Array, counts: Array) -> tuple[Evidence, Array]:
     """Each chunk's evidence, and how well each coarse place explains it."""
     spectra, mics = analyse(hops), len(hops)
 
     def one_chunk(start: Array) -> tuple[Evidence, Array, Array]:
         part = jax.lax.dynamic_slice_in_dim(spectra, start, CHUNK + HISTORY, 1)
         evidence = gather_evidence(
-            searcher.bin_whitener, part, jax.lax.dynamic_slice_in_dim(counts, start, CHUNK)
+            rig, searcher.bin_whitener, part, jax.lax.dynamic_slice_in_dim(counts, start, CHUNK)
         )
         onsets, totals = unit_trace(evidence.onsets)
         return evidence, onsets[COARSE_BANDS], totals[COARSE_BANDS]
@@ -75,7 +75,7 @@ def _pieces(rig: Rig, searcher: Searcher, hops: Hops, count: int) -> Iterator[tu
         frames = start + np.arange(size)
         counts = (frames > HISTORY) & (frames < count - 1)
         evidence, gains = jax.device_get(
-            _survey(searcher, np.concatenate([before, block], 1), counts)
+            _survey(rig, searcher, np.concatenate([before, block], 1), counts)
         )
         before, new = block[:, -HISTORY - 1 :], min(_BLOCK, chunks - start // CHUNK)
         pending += [Evidence(*(x[k] for x in evidence)) for k in range(new)]

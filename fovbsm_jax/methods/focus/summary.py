@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, normalise
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources
+from fovbsm_jax.methods.fixed import TUNED_REGULARISATION
 from fovbsm_jax.methods.focus.evidence import (
     BAND_BINS,
     MOST_BANDS,
@@ -16,20 +17,25 @@ from fovbsm_jax.methods.focus.evidence import (
     clip_evidence,
     unit_trace,
 )
-from fovbsm_jax.methods.focus.likelihood import fit_field, fit_strengths, quadratic
+from fovbsm_jax.methods.focus.likelihood import fit_field, fit_strengths, own_noise, quadratic
+from fovbsm_jax.methods.focus.scales import bounded, log_scale
 from fovbsm_jax.methods.focus.search import (
     COARSE_BANDS,
     MOST_SOURCES,
-    Found,
+    Findings,
     Searcher,
     band_steering,
     coarse_gains,
     find_sources,
     from_origin,
 )
+from fovbsm_jax.methods.focus.traits import DEVICE_FEATURES, PROBES, Traits, probe_excess
 
 BAND_FEATURES = 13
 GRID_FEATURES = 12
+SETTING_FEATURES = DEVICE_FEATURES + len(PROBES) + 6
+_BASS_BANDS = 8
+"""Up to 1 kHz."""
 
 
 class Summary(NamedTuple):
@@ -41,10 +47,13 @@ class Summary(NamedTuple):
     noise: Float[Array, " band"]
     band_features: Float[Array, "band source feature"]
     grid_features: Float[Array, "direction feature"]
-
-
-def _log(x: Array, floor: float) -> Array:
-    return jnp.log(jnp.maximum(x, 0) + floor) / 2
+    setting_features: Float[Array, "band feature"]
+    """The device, and its noise."""
+    mic_noise: Float[Array, "band mic"]
+    """What each microphone has beyond `noise`, over the diffuse field."""
+    covariance: Complex[Array, "mic mic solved_bin"]
+    samples: Float[Array, " band"]
+    """The effective number of onsets."""
 
 
 def _grid_features(rig: Rig, gains: list[Array], sources: Sources, levels: Array) -> Array:
@@ -60,13 +69,32 @@ def _grid_features(rig: Rig, gains: list[Array], sources: Sources, levels: Array
         "kx,qx->kq", *(normalise(u[:, :2]) for u in (sources.directions, rig.grid))
     )
     closeness = jnp.stack([cosines, jnp.exp(8 * (cosines - 1)), jnp.exp(20 * (level_cosines - 1))])
-    rest = [jnp.abs(rig.grid[:, 2]), jnp.full(len(rig.grid), _log(levels.sum(), 0.05))]
+    rest = [jnp.abs(rig.grid[:, 2]), jnp.full(len(rig.grid), log_scale(levels.sum(), 0.05))]
     rest.append(jnp.full(len(rig.grid), einsum("k,k->", shares, sources.nearness) / 3))
     maps = jnp.tanh(2 * (maps - maps.mean(1, keepdims=True)))
     return jnp.concatenate([2 * maps, einsum("k,nkq->nq", shares, closeness), jnp.stack(rest)]).T
 
 
-def summarise_found(rig: Rig, searcher: Searcher, evidence: Evidence, found: Found) -> Summary:
+def _setting_features(
+    rig: Rig, traits: Traits, evidence: Evidence, noise: Array, mic_noise: Array, onset_noise: Array
+) -> Float[Array, "band feature"]:
+    """Noise that is as strong at the onsets as between them is mismatch, not sensor noise."""
+    noise_level = log_scale(noise, 1e-4) / 2 + 1.5
+    features = [
+        log_scale(mic_noise.max(1), 1e-4) / 2 + 1.5,
+        log_scale(mic_noise.mean(1), 1e-4) / 2 + 1.5,
+        log_scale(onset_noise, 1e-4) / 2 + 1.5,
+        # Noise is told from a diffuse field only in the bass, so every band hears of it.
+        noise_level[:_BASS_BANDS].mean(),
+        log_scale(noise, 1e-6) / 3 + 1.5,
+        jnp.log(rig.array.count / 5.0),
+    ]
+    stacked = jnp.stack(jnp.broadcast_arrays(*features), -1)
+    excess = 2 * log_scale(probe_excess(rig, traits, evidence.plain), 0.05)
+    return jnp.concatenate([traits.features, bounded(excess, 5), stacked], -1)
+
+
+def summarise_found(rig: Rig, searcher: Searcher, evidence: Evidence, found: Findings) -> Summary:
     """Fit the strengths again, now to the energy, and describe how well the model holds."""
     mics, covariances = (
         rig.array.count,
@@ -87,21 +115,23 @@ def summarise_found(rig: Rig, searcher: Searcher, evidence: Evidence, found: Fou
     height = (jnp.arange(len(lengths))[:, None] + 1) / MOST_BANDS
     directions, nearness = from_origin(rig, found.places)
     features = [
-        _log(field.strengths, 0.02),
-        _log(found.field.strengths, 0.02),
-        _log(field.strengths.sum(1, keepdims=True) - field.strengths, 0.02),
+        log_scale(field.strengths, 0.02),
+        log_scale(found.field.strengths, 0.02),
+        log_scale(field.strengths.sum(1, keepdims=True) - field.strengths, 0.02),
         # The strength that each band alone would give a lone source.
-        *(_log((mics * share - 1) / (mics * (1 - share)), 0.05) for share in shares),
-        _log(lengths / mics, 0.1),
-        _log(found.gains[None], 0.05),
+        *(log_scale((mics * share - 1) / (mics * (1 - share)), 0.05) for share in shares),
+        log_scale(lengths / mics, 0.1),
+        log_scale(found.gains[None], 0.05),
         nearness[None] / 3,
-        _log(field.noise[:, None], 1e-4) / 2 + 1.5,
-        _log(misfit[:, None], 0.01) + 1,
-        _log(evidence.samples[:, None], 1) - 1,
+        log_scale(field.noise[:, None], 1e-4) / 2 + 1.5,
+        log_scale(misfit[:, None], 0.01) + 1,
+        log_scale(evidence.samples[:, None], 1) - 1,
         4 * height - 2,
         jnp.log(height) + 1,
     ]
-    order = jnp.argsort(-field.strengths.mean(0))
+    # Where an array is badly known, a place that explains little can be fitted a great strength.
+    order = jnp.argsort(-field.strengths.mean(0) * jnp.maximum(found.gains, 1e-3))
+    mic_noise = own_noise(fits[1], searcher.whitener)
     sources = Sources(directions[order], nearness[order], field.strengths[:, order])
     gains = [coarse_gains(fit, searcher.table[..., : len(rig.grid)]) for fit in fits]
     return Summary(
@@ -110,6 +140,12 @@ def summarise_found(rig: Rig, searcher: Searcher, evidence: Evidence, found: Fou
         field.noise,
         jnp.stack(jnp.broadcast_arrays(*features), -1)[:, order],
         _grid_features(rig, gains, sources, sources.strengths.mean(0)),
+        _setting_features(
+            rig, searcher.traits, evidence, field.noise, mic_noise, found.field.noise
+        ),
+        mic_noise,
+        evidence.plain,
+        evidence.samples,
     )
 
 
@@ -124,7 +160,7 @@ def summarise_clip(
     rig: Rig, searcher: Searcher, spectra: Complex[Array, "mic frame bin"], most: int = MOST_SOURCES
 ) -> Summary:
     """The summary of one STFT, for up to `most` sources. No gradient passes through the search."""
-    evidence = clip_evidence(searcher.bin_whitener, spectra)
+    evidence = clip_evidence(rig, searcher.bin_whitener, spectra)
     return summarise_evidence(*jax.lax.stop_gradient((rig, searcher, evidence)), most)
 
 
@@ -143,9 +179,14 @@ def to_bins(values: Float[Array, "band ..."], bins: int) -> Float[Array, "bin ..
     return einsum("fb,b...->f...", jnp.asarray(weights, values.dtype), values)
 
 
+def caution(summary: Summary) -> Float[Array, " band"]:
+    """More λ in the bands where nothing has been heard yet, so that a stream starts quietly."""
+    return TUNED_REGULARISATION * (summary.samples < 0.5)
+
+
 def search_estimate(rig: Rig, summary: Summary) -> Estimate:
     """`focus` without its learned stage: the fitted model as it is."""
     bins, sources = rig.hop + 1, summary.sources
-    noise = len(rig.grid) * to_bins(summary.noise, bins) * jnp.any(sources.strengths > 0)
+    noise = len(rig.grid) * summary.noise + caution(summary)
     sources = sources._replace(strengths=to_bins(sources.strengths, bins))
-    return Estimate(None, sources, rig.design.regularisation + noise)
+    return Estimate(None, sources, rig.design.regularisation + to_bins(noise, bins))

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from fovbsm_jax.filters.rig import Sources
 from fovbsm_jax.methods.focus.evidence import Evidence, unit_trace
-from fovbsm_jax.methods.focus.search import Found
+from fovbsm_jax.methods.focus.search import Findings
 
 
 class Fading(NamedTuple):
@@ -27,13 +27,15 @@ class Fading(NamedTuple):
 # Time constants of 0.13 and 0.2 s. The rest was tuned on validation scenes of talkers in turn.
 _ENERGY = Fading(steady=0.88, per_onset=1.5, least=0.4)
 _ONSETS = Fading(steady=0.92, per_onset=0.5, least=0.8)
+# 0.4 s: the balance needs more frames than the search, since it has no model to lean on.
+_PLAIN = Fading(steady=0.96, per_onset=1.5, least=0.4)
 
 
 class Track(NamedTuple):
     """What a stream knows."""
 
     evidence: Evidence
-    found: Found
+    findings: Findings
     sources: Sources
     gains: Float[Array, " source"]
 
@@ -46,4 +48,5 @@ def remember(old: Evidence, new: Evidence, sounding: Array) -> Evidence:
         onsets * old.onsets + new.onsets,
         energy * old.energy + new.energy,
         onsets**2 * old.squares + new.squares,
+        _PLAIN.kept(news, sounding) * old.plain + new.plain,
     )

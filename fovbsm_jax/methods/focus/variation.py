@@ -1,4 +1,7 @@
-"""What `focus` adds to its steady filters' output, at each point in time and frequency. Causal."""
+"""What `focus` adds to its steady filters' output, at each point in time and frequency. Causal.
+
+The gates' features are logarithms, clipped and scaled to lie within about ±2.
+"""
 
 from typing import NamedTuple
 
@@ -9,35 +12,32 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, power
 from fovbsm_jax.filters.apply import mix
-from fovbsm_jax.methods.focus.evidence import HISTORY, onset_weights
-from fovbsm_jax.methods.focus.refiner import Gate
+from fovbsm_jax.methods.focus.balance import MOST_NOISE_GAIN, Expectation
+from fovbsm_jax.methods.focus.controls import Gate
+from fovbsm_jax.methods.focus.evidence import onset_weights
+from fovbsm_jax.methods.focus.scales import log_scale
+from fovbsm_jax.methods.interface import HISTORY, Spectra
 
-
-class Variation(NamedTuple):
-    """The frame-by-frame part of a plan, for the bins from 1 to 8 kHz that the search knows."""
-
-    steady: Complex[Array, "ear mic bin"]
-    """The conjugate steady filters."""
-    changes: Complex[Array, "source ear mic bin"]
-    """The conjugate filters for each source alone, less the steady ones."""
-    whitener: Complex[Array, "mic mic bin"]
-    beams: Complex[Array, "source mic bin"]
-    """The sources' conjugate whitened steering vectors, at unit length; zero for absent ones."""
-    diffuse: Float[Array, "ear bin"]
-    """The ears' power in a diffuse field of unit power."""
-    source_gate: Gate
-    level_gate: Gate
-
-    def __call__(self, spectra: Complex[Array, "mic frame bin"]) -> Array:
-        return vary(self, spectra)
+SOURCE_FEATURES, LEVEL_FEATURES, NEARBY_FEATURES = 12, 4, 7
+_PAST = 2
+"""The earlier frames whose fit to each source a gate sees."""
+_NOISY = (0.7, 1.5)
+"""The noise limiter sets in between these ratios of the output's noise to the recording."""
+_SILENT = 1e-36
 
 
 def _total(values: Array) -> Array:
+    """The sum over the first axis. Written out, it fuses with what comes before and after."""
     return sum(values[1:], values[0])
 
 
-def _beside(values: Array) -> Array:
+def _neighbour_mean(values: Array) -> Array:
+    """The mean of the bin below and the bin above."""
     return (jnp.roll(values, 1, -1) + jnp.roll(values, -1, -1)) / 2
+
+
+def _three_bins(values: Array) -> Array:
+    return (values + 2 * _neighbour_mean(values)) / 3
 
 
 def _smoothed(values: Float[Array, "source frame bin"], width: int) -> Array:
@@ -50,61 +50,139 @@ def _smoothed(values: Float[Array, "source frame bin"], width: int) -> Array:
 
 
 def _fit(aligned: Array, mics: int) -> Array:
-    """The share of a point's whitened power that lies along a beam, on a log scale."""
+    """The log odds of the share of a point's whitened power along a beam, for any array size."""
     return jnp.log((aligned + 0.3 / mics) / (1.02 - aligned) * (mics - 1) / 4) / 2
 
 
+def _level_over(output_power: Array, expected: Array) -> Array:
+    """An ear's level against an expected power, with a floor 17 dB below it."""
+    return log_scale(output_power * jax.lax.stop_gradient(1 / (expected + _SILENT)), 0.02)
+
+
 def _source_features(
-    aligned: Float[Array, "source frame bin"], spectra: Complex[Array, "mic frame bin"]
+    aligned: Float[Array, "source frame bin"], mic_powers: Float[Array, "mic frame bin"]
 ) -> Float[Array, "feature source later_frame bin"]:
     """How well each point fits each source, and whether it is an onset or a peak."""
-    fit, levels = _fit(aligned, len(spectra)), _total(power(spectra)) + 1e-36
-    now, logs = fit[:, 2:], jnp.log(levels)
+    fit, levels = _fit(aligned, len(mic_powers)), _total(mic_powers) + _SILENT
+    fit_now, logs = fit[:, _PAST:], jnp.log(levels)
     level = logs[HISTORY:]
     rise = jnp.clip(level - logs[HISTORY - 1 : -1], -6, 6)[None] / 2
-    features = [
-        now,
-        fit[:, 1:-1],
-        fit[:, :-2],
-        _beside(now),
-        _smoothed(now, 8),
-        _smoothed(now, 64),
-        (_total(aligned)[None] - aligned)[:, 2:],
-        jnp.sqrt(jnp.sqrt(onset_weights(levels.T).T))[None] * 3,
-        rise,
-        _smoothed(rise, 8),
-        jnp.clip(level - logs[1 : 1 - HISTORY], -8, 8)[None] / 3,
-        jnp.clip(level - _beside(level), -4, 4)[None],
-    ]
+    slow_rise = jnp.clip(level - logs[1 : 1 - HISTORY], -8, 8)[None] / 3
+    onset = jnp.sqrt(jnp.sqrt(onset_weights(levels.T).T))[None] * 3
+    peak = jnp.clip(level - _neighbour_mean(level), -4, 4)[None]
+    along_others = (_total(aligned)[None] - aligned)[:, _PAST:]
+    earlier_fits = fit[:, 1:-1], fit[:, :-_PAST]
+    nearby_fits = _neighbour_mean(fit_now), _smoothed(fit_now, 8), _smoothed(fit_now, 64)
+    in_time = onset, rise, _smoothed(rise, 8), slow_rise
+    features = fit_now, *earlier_fits, *nearby_fits, along_others, *in_time, peak
     return jnp.stack(jnp.broadcast_arrays(*features))
 
 
-def _level_features(
-    output: Complex[Array, "ear frame bin"], expected: Array, fit: Float[Array, "frame bin"]
-) -> Float[Array, "feature ear frame bin"]:
-    """Each ear's level against the `expected` power, were all of the sound diffuse."""
-    level = jnp.log(power(output * jax.lax.rsqrt(expected + 1e-36)) + 0.02) / 2
-    return jnp.stack(jnp.broadcast_arrays(level, _beside(level), level[::-1], fit[None]))
+class _Surroundings(NamedTuple):
+    """What the microphones' own powers say of each ear at each point: (ear, frame, bin)."""
+
+    now: Array
+    """The ear's expected power, for the stretch's mix of sources and diffuse sound."""
+    before: Array
+    by_source: Array
+    """The same for the mix that this point shows."""
+    ratio: Array
+    """The ear's power over the microphones'."""
 
 
-def vary(
-    variation: Variation, spectra: Complex[Array, "mic frame bin"]
-) -> Complex[Array, "ear later_frame bin"]:
-    """What to add to the steady output, for all frames but the first `HISTORY`."""
-    known, mics = spectra[..., 1 : 1 + variation.beams.shape[-1]], len(spectra)
-    white, now = mix(variation.whitener[:, :, None], known[:, HISTORY - 2 :]), known[:, HISTORY:]
-    white_power = _total(power(white)) + 1e-36
-    aligned = power(mix(variation.beams[:, :, None], white)) / white_power[None]
-    aligned, white_power, fixed = jax.lax.stop_gradient((aligned, white_power, known))
-    gates = variation.source_gate(_source_features(aligned, fixed))
-    gates /= jnp.maximum(_total(jnp.abs(gates)), 1)[None]
-    parts = zip(gates, variation.changes, strict=True)
-    added = sum(gate[None] * mix(change[:, :, None], now) for gate, change in parts)
+def _surroundings(
+    expectation: Expectation, aligned: Array, mic_powers: Float[Array, "mic frame bin"]
+) -> _Surroundings:
+    nearby = mix(expectation.shares[:, :, None, None], mic_powers[:, HISTORY - 1 :])
+    # Squaring leaves little of the alignment that a diffuse point has by chance.
+    dominance = aligned[:, None, _PAST:] ** 2
+    ratio = _total(dominance * expectation.by_source[:, :, None])
+    ratio += jnp.maximum(1 - _total(dominance), 0) * expectation.diffuse[:, None]
+    overall = expectation.overall[:, None]
+    now, before = nearby[:, 1:], nearby[:, :-1]
+    return _Surroundings(now * overall, before * overall, now * ratio, overall)
 
-    # Few microphones leave part of the reverberation unknown. Where a linear filter's output
-    # happens to dip or peak in it, the ear's magnitude is likely nearer its expected value.
-    output = mix(variation.steady[:, :, None], now) + added
-    expected = variation.diffuse[:, None] * white_power[None, 2:] / mics
-    features = _level_features(output, expected, _fit(aligned[:, 2:].max(0), mics))
-    added += variation.level_gate(features) * output
-    return jnp.pad(added, ((0, 0), (0, 0), (1, spectra.shape[-1] - 1 - known.shape[-1])))
+
+class Variation(NamedTuple):
+    """The frame-by-frame part of a plan, for the bins up to 8 kHz that the search knows."""
+
+    steady: Complex[Array, "ear mic bin"]
+    """The conjugate steady filters."""
+    changes: Complex[Array, "source ear mic bin"]
+    """The conjugate filters with each source dominant, less the steady ones."""
+    whitener: Complex[Array, "mic mic bin"]
+    beams: Complex[Array, "source mic bin"]
+    """The sources' conjugate whitened steering vectors, at unit length; zero for absent ones."""
+    diffuse: Float[Array, "ear bin"]
+    """The ears' power in a diffuse field of unit power."""
+    source_gate: Gate
+    level_gate: Gate
+    expectation: Expectation | None
+    """None for a network of revision 1."""
+
+    def __call__(self, spectra: Spectra) -> Complex[Array, "ear later_frame bin"]:
+        """What to add to the steady output, for all frames but the first `HISTORY`."""
+        known, mics = spectra[..., 1 : 1 + self.beams.shape[-1]], len(spectra)
+        white = mix(self.whitener[:, :, None], known[:, HISTORY - _PAST :])
+        white_power = _total(power(white)) + _SILENT
+        aligned = power(mix(self.beams[:, :, None], white)) / white_power[None]
+        aligned, white_power, mic_powers = jax.lax.stop_gradient(
+            (aligned, white_power, power(known))
+        )
+
+        gates = self.source_gate(_source_features(aligned, mic_powers))
+        gates /= jnp.maximum(_total(jnp.abs(gates)), 1)[None]
+        now, parts = known[:, HISTORY:], zip(gates, self.changes, strict=True)
+        added = sum(gate[None] * mix(change[:, :, None], now) for gate, change in parts)
+        output = mix(self.steady[:, :, None], now) + added
+
+        # Few microphones leave part of the reverberation unknown. Where a linear filter's output
+        # happens to dip or peak in it, the ear's magnitude is likely nearer its expected value.
+        heard, best = power(output), aligned.max(0)
+        level = _level_over(heard, self.diffuse[:, None] * white_power[None, _PAST:] / mics)
+        features = [level, _neighbour_mean(level), level[::-1], _fit(best[_PAST:], mics)[None]]
+        if self.expectation is None:
+            gain = 1 + self.level_gate(jnp.stack(jnp.broadcast_arrays(*features)))
+        else:
+            around = _surroundings(*jax.lax.stop_gradient((self.expectation, aligned, mic_powers)))
+            noise_share = self._noise_share(white_power * (1 - best), mic_powers)
+            features += self._nearby_features(heard, around, noise_share)
+            gain = 1 + self.level_gate(jnp.stack(jnp.broadcast_arrays(*features)))
+            gain = self._without_roar(gain, heard, around, noise_share)
+        added += (gain - 1) * output
+        return jnp.pad(added, ((0, 0), (0, 0), (1, spectra.shape[-1] - 1 - known.shape[-1])))
+
+    def _noise_share(self, unexplained: Array, mic_powers: Array) -> Float[Array, "frame bin"]:
+        """About 1 for sensor noise, which whitening raises far more than any sound field."""
+
+        def recent(values: Array) -> Array:
+            return _three_bins(values[2:] + values[1:-1] + values[:-2])
+
+        noise = recent(unexplained / power(self.whitener).sum((0, 1))[None])
+        recorded = recent(_total(mic_powers[:, HISTORY - _PAST :]) / len(mic_powers))
+        return noise / (recorded + _SILENT)
+
+    @staticmethod
+    def _nearby_features(heard: Array, around: _Surroundings, noise_share: Array) -> list[Array]:
+        return [
+            _level_over(heard, around.now),
+            _level_over(heard, around.by_source),
+            _level_over(_neighbour_mean(heard), _neighbour_mean(around.now)),
+            jnp.minimum(_level_over(around.before, around.now), 2),
+            jnp.minimum(_level_over(_neighbour_mean(around.now), around.now), 2),
+            log_scale(around.ratio, 0.02),
+            log_scale(noise_share, 1e-3)[None] / 2 + 1,
+        ]
+
+    def _without_roar(
+        self, gain: Array, heard: Array, around: _Surroundings, noise_share: Array
+    ) -> Array:
+        """The gain, held down where filters made for a talker meet only sensor noise."""
+        noise_gain = jax.lax.stop_gradient(power(self.steady).sum(1)[:, None] + 1e-9)
+        expected = _three_bins(around.by_source)
+        allowed = jnp.maximum(expected / (_three_bins(heard) + _SILENT), 1 / noise_gain)
+        limit = jax.lax.stop_gradient(jnp.sqrt(MOST_NOISE_GAIN * allowed))
+        noisy = jnp.clip(
+            (noise_share[None] * noise_gain - _NOISY[0]) / (_NOISY[1] - _NOISY[0]), 0, 1
+        )
+        return gain - noisy * jnp.maximum(gain - limit, 0)

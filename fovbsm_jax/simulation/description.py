@@ -24,6 +24,8 @@ _MOUTH_DISTANCE_M = (0.05, 0.19)
 def _check_turns(turns_s: Turns) -> None:
     if not all(hasattr(turn, "__len__") and len(turn) == 2 for turn in turns_s):
         raise InputError(f"turns_s is {turns_s}; give (start, end) pairs, such as ((0, 1.5),)")
+    if not all(start <= end for start, end in turns_s):
+        raise InputError(f"turns_s is {turns_s}; each turn must end after it starts")
 
 
 @dataclass(frozen=True)

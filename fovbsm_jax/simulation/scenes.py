@@ -67,6 +67,8 @@ def _check_speech(scene: Scene, speech: Sequence[np.ndarray]) -> None:
             f"speech: give a list of {needed} mono signal(s), one for each talker and then one for "
             f"any wearer. It has {len(speech)}, and their shapes begin {shapes}."
         )
+    if spoiled := [k for k, signal in enumerate(speech) if not np.isfinite(signal).all()]:
+        raise InputError(f"speech[{spoiled[0]}] has NaN or infinite samples. Repair or cut them.")
 
 
 class Simulator:

@@ -1,5 +1,9 @@
 """Applying filters: bin by bin as the paper scores them, or to waveforms as FIR filters."""
 
+import functools
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -23,6 +27,32 @@ def apply_filters(
 ) -> Complex[Array, "ear frame bin"]:
     """cᴴx in each frame and bin (Eq. 3)."""
     return mix(jnp.conj(filters).transpose(1, 2, 0)[:, :, None], spectra)
+
+
+def sum_over_frames(
+    measure: Callable[[Array, Array], Array],
+    filters: Filters,
+    spectra: Complex[Array, "mic frame bin"],
+    reference: Complex[Array, "ear frame bin"],
+) -> Array:
+    """The sum of `measure(output, reference)` over the frames, each given as (ear, 1, bin).
+
+    No output is kept, so a batch stays in a CPU's cache. The gradient of a loss is then several
+    times faster than through `apply_filters`.
+    """
+    responses, signals = jnp.conj(filters).transpose(1, 2, 0), (spectra, reference)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def in_frame(responses: Array, frame: Array) -> Array:
+        heard, wanted = (jax.lax.dynamic_index_in_dim(x, frame, 1, False) for x in signals)
+        return measure(jnp.sum(responses * heard[None], 1)[:, None], wanted[:, None])
+
+    def add(total: Array, frame: Array) -> tuple[Array, None]:
+        return total + in_frame(responses, frame), None
+
+    frames = jnp.arange(spectra.shape[1], dtype=jnp.uint32)
+    nothing = jnp.zeros_like(jax.eval_shape(in_frame, responses, frames[0]))
+    return jax.lax.scan(add, nothing, frames)[0]
 
 
 def reproduced_hrtf(

@@ -1,5 +1,7 @@
 """The STFT, applying filters, and the fast trigonometry, against NumPy and SciPy."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from checked import call, random_complex
 
 from fovbsm_jax.acoustics.stft import bin_frequencies, hop_size, istft, stft
 from fovbsm_jax.acoustics.trigonometry import arctan2, cos_sin
-from fovbsm_jax.filters.apply import apply_filters, convolve, fir_taps
+from fovbsm_jax.filters.apply import apply_filters, convolve, fir_taps, sum_over_frames
 from fovbsm_jax.methods.net.features import salsa_features
 
 SIGNALS = np.random.default_rng(0).normal(size=(3, 1000))
@@ -74,3 +76,15 @@ def test_features_are_the_papers_at_any_level_and_pass_over_silent_frames(level)
     features, live = jax.jit(salsa_features)(level * np.pad(spectra, silent_frames))
     np.testing.assert_allclose(features, np.pad(expected, silent_frames), atol=1e-4)
     assert np.sum(live, 1).tolist() == [9] * 5 + [0] * 2
+
+
+def test_a_measure_summed_frame_by_frame_is_that_of_the_whole_output():
+    filters, spectra = random_complex(0, 9, 2, 3), random_complex(1, 3, 4, 9)
+    reference = random_complex(2, 2, 4, 9)
+
+    def squared_error(output, wanted):
+        return (abs(output - wanted) ** 2).sum(1)
+
+    total = jax.jit(functools.partial(sum_over_frames, squared_error))(filters, spectra, reference)
+    output = np.einsum("fem,mtf->etf", filters.conj(), spectra)
+    np.testing.assert_allclose(total, squared_error(output, reference), rtol=1e-5)

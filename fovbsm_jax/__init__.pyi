@@ -81,6 +81,7 @@ from .metrics.timbre import (
 )
 from .rendering.head import HeadTrack as HeadTrack
 from .rendering.live import StreamRenderer as StreamRenderer
+from .rendering.microphones.faults import MicrophoneFault as MicrophoneFault
 from .rendering.offline import Renderer as Renderer, Rendering as Rendering
 from .rendering.reports import Segment as Segment
 from .rendering.setup import prepare_engine as prepare_engine

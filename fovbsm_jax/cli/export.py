@@ -2,24 +2,61 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import tyro
 
+from fovbsm_jax.cli.progress import progress_bar
 from fovbsm_jax.cli.rendering_options import RenderingOptions
 from fovbsm_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from fovbsm_jax.filters.rig import Rig
+    from fovbsm_jax.filters.solve import Filters
+    from fovbsm_jax.rendering.files import FileRenderer
+
+_DEFAULT_RATE_HZ = 48000
 
 
 @dataclass(frozen=True)
 class Options(RenderingOptions):
-    """Write FIR filters from each microphone to each ear. Without --input the default is bsm."""
+    """Write FIR filters from each microphone to each ear. Without --input the default is BSM."""
 
     output: tyro.conf.Positional[Path]
     """A .sofa file, or a .wav file with a .json file beside it."""
     input: tuple[Path, ...] = ()
-    """For net and focus: the recording to design for. Its longest segment's filters are written."""
+    """For a method that listens: the recording to design for. Its longest segment's filters are
+    written, for the head as it is when that segment starts."""
     rate: int | None = None
     """The filters' sample rate. The default is the input's, or else 48000."""
+
+
+def _for_recording(options: Options, files: "FileRenderer") -> tuple[str, "Rig", "Filters"]:
+    from fovbsm_jax.io.audio import open_recording
+
+    recording = open_recording(options.input)
+    if options.rate not in (None, recording.rate_hz):
+        raise InputError(f"{recording.name}: its rate is {recording.rate_hz} Hz. Leave --rate out.")
+    head = options.head_for(recording.duration_s)
+    source = files.reader.read(recording)
+    method, filters = files.longest_filters(source, head)
+    return method, files.renderer(source.array_name, recording.rate_hz).engine.rig, filters
+
+
+def _for_any_sound(options: Options, files: "FileRenderer") -> tuple[str, "Rig", "Filters"]:
+    import numpy as np
+
+    if options.head_track:
+        raise InputError("--head-track goes with --input. For a still head use --yaw.")
+    rate_hz = _DEFAULT_RATE_HZ if options.rate is None else options.rate
+    renderer = files.renderer(files.reader.default_name, rate_hz)
+    engine = renderer.engine
+    if engine.listens:
+        raise InputError(
+            f"the filters of {engine.method} depend on the sound. Give a recording with --input."
+        )
+    silence = np.zeros((engine.rig.array.count, 1))
+    return engine.method, engine.rig, renderer.render(silence, options.head_for(1.0)).filters[0]
 
 
 def run(options: Options) -> None:
@@ -28,50 +65,17 @@ def run(options: Options) -> None:
 
     from fovbsm_jax.filters.apply import fir_taps
     from fovbsm_jax.io.atomic import refuse_overwrite
-    from fovbsm_jax.io.audio import open_recording
     from fovbsm_jax.io.filters import save_filters
 
     for path in (options.output, options.output.with_suffix(".json")):
         refuse_overwrite(path, [*options.input, *options.settings_files()])
-    files = options.file_renderer("focus" if options.input else "bsm", steady=True)
-    if options.input:
-        recording = open_recording(options.input)
-        if options.rate not in (None, recording.rate_hz):
-            raise InputError(
-                f"{recording.name}: its rate is {recording.rate_hz} Hz. Leave --rate out."
-            )
-        opened = files.open(recording)
-        renderer, live, mics = opened.renderer, opened.live, opened.mics
-        longest: list[Any] = [-1.0, None]
-
-        def keep(segment: Any, plan: Any) -> None:
-            if (
-                length := (segment.end_s - segment.start_s) * (1 + bool(segment.sources))
-            ) > longest[0]:
-                longest[:] = length, plan.filters
-
-        for _ in renderer.render_blocks(opened.blocks, recording.frames, files.head, keep):
-            pass
-        filters = longest[1]
-    elif files.method not in ("bsm", "fov"):
-        raise InputError(
-            f"the filters of {files.method} depend on the sound. Give a recording with --input."
-        )
-    else:
-        renderer = files.renderer(
-            options.array or "aria5", 48000 if options.rate is None else options.rate
-        )
-        live = list(range(mics := renderer.engine.rig.array.count))
-        filters = renderer.render(np.zeros((mics, 1)), files.head).filters[0]
-
-    rig = renderer.engine.rig
+    files = options.file_renderer(has_sound=bool(options.input), steady=True)
+    with progress_bar(options.output.name):
+        method, rig, filters = (_for_recording if options.input else _for_any_sound)(options, files)
     bulk = round(rig.hrtf.bulk_delay_s * rig.rate_hz)
-    taps = np.zeros((2, mics, bulk + 2 * rig.hop), np.float32)
-    taps[:, live, bulk:] = fir_taps(filters)
-    save_filters(
-        options.output, taps, rig.rate_hz, rig.hop, f"fovbsm {renderer.engine.method} filters"
-    )
+    taps = np.pad(np.asarray(fir_taps(filters)), ((0, 0), (0, 0), (bulk, 0)))
+    save_filters(options.output, taps, rig.rate_hz, rig.hop, f"fovbsm {method} filters")
     print(
-        f"{options.output}: {mics} microphones to 2 ears, {taps.shape[-1]} taps at "
+        f"{options.output}: {rig.array.count} microphones to 2 ears, {taps.shape[-1]} taps at "
         f"{rig.rate_hz} Hz, latency {rig.hop} samples ({1000 * rig.hop / rig.rate_hz:.1f} ms)"
     )

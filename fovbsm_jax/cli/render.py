@@ -4,13 +4,16 @@ import sys
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import tyro
 
 from fovbsm_jax.cli.progress import progress_bar
-from fovbsm_jax.cli.rendering_options import RenderingOptions
+from fovbsm_jax.cli.rendering_options import MOST_GAIN_DB, RenderingOptions
 from fovbsm_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from fovbsm_jax.io.audio import Recording
 
 
 @dataclass(frozen=True)
@@ -21,14 +24,12 @@ class Options(RenderingOptions):
         tyro.conf.Positional[tuple[Path, ...]], tyro.conf.arg(metavar="INPUT... OUTPUT")
     ]
     """Two files, two folders, or one mono file for each microphone and then the output."""
-    head_track: Path | None = None
-    """A CSV of time_s, yaw_deg, pitch_deg and roll_deg, added to --yaw, --pitch and --roll."""
     stream: bool = False
     """Use the causal renderer. Its latency is taken out of the file."""
     steady: bool = False
-    """For focus: keep each segment's filters fixed, as `fovbsm export` writes them."""
+    """Keep each segment's filters fixed, as `fovbsm export` writes them."""
     report: bool = False
-    """Write the segments and their sources to a.json beside a.wav."""
+    """Write the sources, the events and the microphones' faults to a.json beside a.wav."""
     format: Literal["float32", "int16", "int24", "int32"] = "float32"
     """The samples' type. Integer output that would clip is refused."""
     gain_db: float = 0.0
@@ -49,7 +50,7 @@ def _folder_jobs(source: Path, target: Path) -> list[tuple[list[Path], Path]]:
         if not (inside and f.resolve().is_relative_to(target.resolve()))
     ]
     if not files:
-        raise InputError(f"{source}: no WAV or FLAC files in it.")
+        raise InputError(f"{source}: no audio files in it.")
     return [([path], target / path.relative_to(source).with_suffix(".wav")) for path in files]
 
 
@@ -57,8 +58,8 @@ def run(options: Options) -> int:
     """Render. In a folder, a bad file is reported and the others are still rendered."""
     if len(options.paths) < 2:
         raise InputError("give an input and an output: fovbsm render INPUT OUTPUT")
-    if not abs(options.gain_db) <= 200:
-        raise InputError(f"--gain-db {options.gain_db}: it must be within ±200.")
+    if not abs(options.gain_db) <= MOST_GAIN_DB:
+        raise InputError(f"--gain-db {options.gain_db}: it must be within ±{MOST_GAIN_DB}.")
     if options.stream and options.steady:
         raise InputError("--steady concerns offline rendering. Leave it or --stream out.")
 
@@ -71,14 +72,9 @@ def run(options: Options) -> int:
     if not folder:
         first = open_recording(inputs)
         if len(inputs) > 1 and target.is_file():
-            _refuse_forgotten_output(target, first.frames)
-    renderer = options.file_renderer(
-        "focus", options.head_track, stream=options.stream, steady=options.steady
-    )
-    protected = [path for paths, _ in jobs for path in paths] + [
-        options.head_track,
-        *options.settings_files(),
-    ]
+            _refuse_forgotten_output(target, first)
+    renderer = options.file_renderer(stream=options.stream, steady=options.steady)
+    protected = [*(path for paths, _ in jobs for path in paths), *options.settings_files()]
     claims, failures = Counter(output for _, output in jobs), 0
     for paths, output in jobs:
         report = output.with_suffix(".json") if options.report else None
@@ -88,10 +84,11 @@ def run(options: Options) -> int:
             for path in filter(None, (output, report)):
                 if path.exists():
                     refuse_overwrite(path, protected)
-            recording = open_recording(paths)
+            recording = open_recording(paths) if folder else first
+            head = options.head_for(recording.duration_s)
             with progress_bar(paths[0].name) as progress:
                 renderer.render(
-                    recording, output, report, options.format, options.gain_db, progress
+                    recording, head, output, report, options.format, options.gain_db, progress
                 )
         except InputError as error:
             if not folder:
@@ -104,14 +101,14 @@ def run(options: Options) -> int:
     return 2 if failures else 0
 
 
-def _refuse_forgotten_output(target: Path, frames: int) -> None:
+def _refuse_forgotten_output(target: Path, recording: "Recording") -> None:
     from fovbsm_jax.io.audio import open_recording
 
     try:
         last = open_recording(target)
     except InputError:
         return
-    if (last.channels, last.frames) == (1, frames):
+    if recording.could_include(last):
         raise InputError(
             f"{target}: this looks like another microphone's file. Name the output last."
         )

@@ -1,25 +1,33 @@
 """The options that `render` and `export` share."""
 
 import math
+import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Annotated
 
+import tyro
+
+from fovbsm_jax.cli.track_options import TrackOptions
 from fovbsm_jax.errors import InputError
 
 if TYPE_CHECKING:
     from fovbsm_jax.rendering.files import FileRenderer
+    from fovbsm_jax.rendering.head import HeadTrack
+
+MOST_GAIN_DB = 200
 
 
 @dataclass(frozen=True, kw_only=True)
-class RenderingOptions:
+class RenderingOptions(TrackOptions):
     """What decides the filters."""
 
-    method: Literal["bsm", "fov", "net", "focus", "focus-search"] | None = None
-    """The default is that of --model, or else focus. focus-search is focus without its network."""
+    method: Annotated[str | None, tyro.conf.arg(metavar="NAME|MODULE:CLASS")] = None
+    """focus, focus-search, net, fov, bsm, bsm-tuned, or your own class. The default is that of
+    --model, or else focus."""
     array: str | None = None
-    """aria5, aria7, semicircle6, a CSV of positions or a SOFA file of measured responses. The
-    default is aria7 for seven channels and otherwise aria5."""
+    """aria5, aria7, aria7-meta, semicircle6, a file of positions or a SOFA file of measured
+    responses. By default seven channels are Aria's, in the order that fits, and others aria5."""
     hrtf: Path | None = None
     """A SOFA file. The default is the KU100."""
     model: Path | None = None
@@ -36,48 +44,77 @@ class RenderingOptions:
     """For the method fov: the centre's azimuth and elevation, then the two half-widths."""
     most_sources: int = 3
     """For focus: the most point sources to look for, from 1 to 8."""
+    regularisation: float | None = None
+    """λ of the solve, in place of the method's own. The paper's is 0.001, and real devices want
+    about 4. A method that sets λ from the sound takes it as a floor."""
+    no_near_field: Annotated[bool, tyro.conf.FlagCreatePairsOff] = False
+    """Give near sources the paper's far-field ears."""
+    voice: Path | None = None
+    """The wearer's own voice, from `fovbsm enrol`."""
+    voice_gain_db: float = 0.0
+    """How much louder the wearer's voice is made. It needs --voice."""
+    check_microphones: bool = True
+    """Leave out faulty microphones, and warn of them and of channels in the wrong order."""
 
     def settings_files(self) -> list[Path | None]:
         """The files that these options read, and that no output may replace."""
         model_files = self.model.rglob("*") if self.model else ()
-        return [Path(self.array) if self.array else None, self.hrtf, *model_files]
+        array = Path(self.array) if self.array else None
+        return [array, self.hrtf, self.voice, self.head_track, *model_files]
 
-    def file_renderer(
-        self, default: str, head_track: Path | None = None, **settings: bool
-    ) -> "FileRenderer":
-        """Load and check everything that does not depend on the recording."""
+    def head_for(self, duration_s: float) -> "HeadTrack":
+        """The listener's head during a recording this long."""
+        track = self.head_track_for(duration_s)
+        return track._replace(angles_deg=track.angles_deg + [self.yaw, self.pitch, self.roll])  # noqa: RUF005
+
+    def _check(self) -> None:
         if not all(map(math.isfinite, (self.yaw, self.pitch, self.roll, *self.fov))):
             raise InputError("--yaw, --pitch, --roll and --fov must be finite numbers of degrees.")
         if min(self.fov[2:]) <= 0:
             raise InputError("--fov: the two half-widths must be above 0.")
+        if self.regularisation is not None and not 0 < self.regularisation < math.inf:
+            raise InputError(
+                f"--regularisation {self.regularisation}: give a finite number above 0."
+            )
+        if not abs(self.voice_gain_db) <= MOST_GAIN_DB:
+            raise InputError(
+                f"--voice-gain-db {self.voice_gain_db}: it must be within ±{MOST_GAIN_DB}."
+            )
+        if self.voice_gain_db and not self.voice:
+            raise InputError("--voice-gain-db needs the wearer's voice. Give it with --voice.")
 
-        import numpy as np
+    def file_renderer(self, has_sound: bool = True, **settings: bool) -> "FileRenderer":
+        """Load and check everything that does not depend on the recording."""
+        self._check()
 
         from fovbsm_jax.filters.masks import FieldOfView
         from fovbsm_jax.io.arrays import load_array
         from fovbsm_jax.io.compiled import keep_compiled_code
         from fovbsm_jax.io.hrtf import load_hrtf
-        from fovbsm_jax.io.tables.head_track import load_head_track
         from fovbsm_jax.methods.model_files import load_model
+        from fovbsm_jax.methods.registry import BASELINE, DEFAULT, Settings, choose_method
         from fovbsm_jax.rendering.files import FileRenderer
-        from fovbsm_jax.rendering.head import HeadTrack
+        from fovbsm_jax.rendering.inputs import InputReader
 
         keep_compiled_code()
-        times_s, angles = (
-            load_head_track(head_track) if head_track else (np.zeros(1), np.zeros((1, 3)))
+        _ = self.track_log  # A bad track should not wait for the first recording.
+        options = Settings(
+            FieldOfView(*self.fov), self.most_sources, self.voice, self.voice_gain_db
         )
-        head = HeadTrack(times_s, angles + np.array([self.yaw, self.pitch, self.roll]))
-        model = load_model(self.model) if self.model else None
-        method = self.method or (model.architecture.method if model else default)
+        if self.model and not self.method:
+            choice = choose_method(load_model(self.model), None, options)
+        else:
+            name = self.method or (DEFAULT if has_sound else BASELINE)
+            choice = choose_method(name, self.model, options)
+        array = load_array(self.array) if self.array else None
+        reader = InputReader(
+            choice, array, self.array, self.channels, self.check_microphones, _note
+        )
+        near_field = False if self.no_near_field else None
         return FileRenderer(
-            method,
-            head,
-            load_array(self.array) if self.array else None,
-            self.array,
-            load_hrtf(self.hrtf),
-            model,
-            self.channels,
-            view=FieldOfView(*self.fov),
-            most_sources=self.most_sources,
-            **settings,
+            reader, load_hrtf(self.hrtf), self.regularisation, near_field, **settings
         )
+
+
+def _note(message: str) -> None:
+    print(f"fovbsm: note: {message}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""Faults of real recordings: DC offsets, and dead or clipped channels."""
+"""Each channel on its own: its DC offset, and whether it is constant or clipped."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array
 
 Values = TypeVar("Values", np.ndarray, Array)
-_DEAD_RATIO = 1e-6
 _LEAST_CLIPPED = 8
 
 
@@ -17,16 +16,16 @@ def dc_offset(mean: Values, variance: Values, samples: Values | int) -> Values:
     return mean * evidence
 
 
-class Health(NamedTuple):
-    """Each channel's offset, and the positions of the dead and of the clipped ones."""
+class Levels(NamedTuple):
+    """Each channel's offset, and the positions of the constant and of the clipped ones."""
 
     offsets: np.ndarray
-    dead: list[int]
+    constant: list[int]
     clipped: list[int]
 
 
-def inspect_channels(blocks: Iterable[np.ndarray]) -> Health:
-    """A channel is dead 60 dB below the median one, and clipped if it sticks at its peak."""
+def inspect_channels(blocks: Iterable[np.ndarray]) -> Levels:
+    """A channel is clipped if it sticks at its peak."""
     count, first, sums, squares, peaks, stuck = 0, None, 0.0, 0.0, np.zeros(1), np.zeros(1)
     for block in blocks:
         first = block[:, :1].copy() if first is None else first
@@ -44,13 +43,7 @@ def inspect_channels(blocks: Iterable[np.ndarray]) -> Health:
     assert first is not None
     mean = np.asarray(sums) / count
     variance = np.maximum(squares / count - mean**2, 0)
-    dead = (
-        variance < _DEAD_RATIO * np.median(variance[variance > 0])
-        if variance.any()
-        else variance < 0
-    )
-    clipped = (stuck >= _LEAST_CLIPPED) & (variance > 1e-6) & ~dead
+    constant = np.flatnonzero(np.asarray(squares) == 0).tolist()
+    clipped = np.flatnonzero((stuck >= _LEAST_CLIPPED) & (variance > 1e-6)).tolist()
     offsets = dc_offset(mean + first[:, 0], variance, count) * (count > 16)
-    return Health(
-        offsets.astype(np.float32), np.flatnonzero(dead).tolist(), np.flatnonzero(clipped).tolist()
-    )
+    return Levels(offsets.astype(np.float32), constant, clipped)

@@ -121,6 +121,12 @@ def as_head_track(head_deg: HeadTrack | ArrayLike) -> HeadTrack:
     return track
 
 
+def as_orientation(head_deg: HeadTrack | ArrayLike) -> np.ndarray:
+    """Yaw, pitch and roll as float32, checked. Of a track, those at its time 0."""
+    track = as_head_track(head_deg)
+    return track.at(0) if len(track.times_s) > 1 else track.angles_deg[0].astype(np.float32)
+
+
 def _as_arrays(times_s: ArrayLike, angles_deg: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     try:
         times, angles = np.asarray(times_s, float), np.asarray(angles_deg, float)

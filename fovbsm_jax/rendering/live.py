@@ -1,42 +1,52 @@
 """Streaming for audio callbacks: blocks of any size in, blocks of the same size out."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.methods.checks import check_output
-from fovbsm_jax.methods.interface import CHUNK, Method, Plan
+from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.methods.registry import DEFAULT
-from fovbsm_jax.rendering.head import HeadTrack, as_head_track
-from fovbsm_jax.rendering.offline import Blocks, checked_signals, realigned
+from fovbsm_jax.rendering.blocks import Blocks, checked_signals, realigned
+from fovbsm_jax.rendering.head import HeadTrack, as_orientation
+from fovbsm_jax.rendering.lanes import Lanes
+from fovbsm_jax.rendering.microphones.blindness import ambiguity
+from fovbsm_jax.rendering.microphones.faults import MicrophoneFault, describe_fault, warn
+from fovbsm_jax.rendering.microphones.watch import Watch
 from fovbsm_jax.rendering.reports import Segment
-from fovbsm_jax.rendering.setup import prepare_engine
-from fovbsm_jax.rendering.streaming import StreamState, start_stream, stream_step
-
-_start = jax.jit(start_stream)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
-def _flat_step(
-    tree: Any, smoothing: bool, leaves: list, state: StreamState, block: Any, head_deg: Any
-) -> Any:
-    # Flattening a Flax network on every call would cost more than many steps do.
-    return stream_step(jax.tree.unflatten(tree, leaves), state, block, head_deg, smoothing)
+from fovbsm_jax.rendering.setup import EngineOptions, load_setup
+from fovbsm_jax.rendering.streaming import StreamState
 
 
 class StreamRenderer:
     """A causal renderer that has compiled everything by the time it is built.
 
-    Its output is `latency_samples` late, just under 32 ms. `options` go to `prepare_engine`.
+    Args:
+        method: A built-in name, "module:Class", any object with `estimate`, or a trained `Model`.
+        array: An array, a built-in one's name, or a file of positions or measured responses.
+        hrtf: An HRTF set or its SOFA file. The default is the KU100.
+        rate_hz: The sample rate of the stream.
+        model: The method's weights, or their folder. The default is the shipped model.
+        smoothing: Without it new filters take over at once, which clicks.
+        check_microphones: Leave out faulty microphones and correct inverted ones, and warn of
+            them and of an array that confuses directions.
+        **options: The keyword arguments of `prepare_engine`, such as `regularisation`,
+            `near_field`, `voice` and `voice_gain_db`.
+
+    Attributes:
+        latency_samples: How late the output is: just under 32 ms.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> fb.StreamRenderer("bsm", "aria5", rate_hz=16000).latency_samples
+        511
     """
 
     def __init__(
@@ -48,44 +58,128 @@ class StreamRenderer:
         model: Model | str | Path | None = None,
         *,
         smoothing: bool = True,
-        **options: Any,
+        check_microphones: bool = True,
+        **options: Unpack[EngineOptions],
     ) -> None:
-        self.engine = prepare_engine(method, array, hrtf, rate_hz, model, **options)
+        self._setup = load_setup(method, array, hrtf, rate_hz, model, **options)
+        self.engine, self._checks = self._setup.engine, check_microphones
         self._hop, self._mics = self.engine.rig.hop, self.engine.rig.array.count
         self.latency_samples = 2 * self._hop - 1
-        leaves, tree = jax.tree.flatten(self.engine)
-        self._step = functools.partial(_flat_step, tree, smoothing, leaves)
+        self._lanes = Lanes(self._setup, smoothing)
         self.reset()
         self.process(np.zeros((self._mics, 2 * self._hop)))
         self.reset()
+        if check_microphones and self.engine.listens and (doubt := ambiguity(self._setup.array)):
+            warn(f"{options.get('array_name', 'array')}: {doubt}")
+
+    @property
+    def state(self) -> StreamState:
+        """The state of `stream_step`. The next hop reuses its memory, so copy what you keep."""
+        return self._lanes.state
+
+    @state.setter
+    def state(self, state: StreamState) -> None:
+        self._lanes.state = state
+
+    @property
+    def faults(self) -> tuple[MicrophoneFault, ...]:
+        """What has been wrong with which microphone, timed from the last `reset`."""
+        return tuple(self._watch.faults) if self._watch else ()
 
     def reset(self, head_deg: ArrayLike = (0, 0, 0)) -> None:
-        """Forget all sound so far, and start with the head at this yaw, pitch and roll."""
+        """Forget all sound and all faults so far.
+
+        Args:
+            head_deg: The listener's yaw, pitch and roll to start with.
+
+        Example:
+            >>> import fovbsm_jax as fb
+            >>> fb.StreamRenderer("bsm").reset(head_deg=(30, 0, 0))
+        """
         rig = self.engine.rig
-        self._head_deg = as_head_track(head_deg).at(0)
-        self.state = _start(self.engine, self._head_deg)
+        self._head_deg = as_orientation(head_deg)
+        self._lanes.reset(self._head_deg)
+        self._watch = Watch(self._setup.layout, rig.hop / rig.rate_hz) if self._checks else None
+        self._faults_told, self._told = 0, set[object]()
         self._waiting = np.zeros((self._mics, 0), np.float32)
         self._ready = np.zeros(
             (2, self._hop - 1 + round(rig.hrtf.bulk_delay_s * rig.rate_hz)), np.float32
         )
 
     def process(self, block: ArrayLike, head_deg: ArrayLike | None = None) -> np.ndarray:
-        """Binaural samples (2, n) for samples (mic, n). `head_deg` holds until given again."""
-        samples = checked_signals(block, self._mics)
-        if head_deg is not None:
-            self._head_deg = as_head_track(head_deg).at(0)
-        waiting, outputs = np.concatenate([self._waiting, samples], 1), [self._ready]
-        while waiting.shape[1] >= self._hop:
-            self.state, output = self._step(self.state, waiting[:, : self._hop], self._head_deg)
-            waiting = waiting[:, self._hop :]
-            outputs.append(check_output(self.engine.method, np.asarray(output)))
-        self._waiting = waiting
-        output, self._ready = np.split(np.concatenate(outputs, 1), [samples.shape[1]], 1)
+        """Render the next samples. A microphone's first fault of each kind gives an `InputWarning`.
+
+        Args:
+            block: Any number of samples, as (mic, sample).
+            head_deg: The listener's yaw, pitch and roll, which hold until they are given again.
+
+        Returns:
+            As many samples for the two ears, as (2, sample), `latency_samples` late.
+
+        Example:
+            >>> import numpy as np
+            >>> import fovbsm_jax as fb
+            >>> fb.StreamRenderer("bsm").process(np.zeros((5, 480)), head_deg=(20, 0, 0)).shape
+            (2, 480)
+        """
+        output = self._process(block, head_deg)
+        if self._watch:
+            self._tell(self._watch)
         return output
 
+    def _process(self, block: ArrayLike, head_deg: ArrayLike | None) -> np.ndarray:
+        samples = checked_signals(block, self._mics)
+        if head_deg is not None:
+            self._head_deg = as_orientation(head_deg)
+        waiting, outputs = np.concatenate([self._waiting, samples], 1), [self._ready]
+        while waiting.shape[1] >= self._hop:
+            hop, waiting = waiting[:, : self._hop], waiting[:, self._hop :]
+            if self._watch:
+                self._watch.take(hop)
+            output = self._lanes.step(
+                hop, self._head_deg, self._watch.wiring if self._watch else None
+            )
+            outputs.append(check_output(self.engine.method, np.asarray(output)))
+        ready, count = np.concatenate(outputs, 1), samples.shape[1]
+        self._waiting, self._ready = waiting, ready[:, count:]
+        return ready[:, :count]
+
+    def _tell(self, watch: Watch) -> None:
+        new, self._faults_told = watch.faults[self._faults_told :], len(watch.faults)
+        for mic, kind, start_s, _, remedy in new:
+            if (mic, kind) not in self._told:
+                self._told.add((mic, kind))
+                warn(f"microphone {mic} {describe_fault(kind, f'from {start_s:.1f} s on', remedy)}")
+        if watch.verdict and watch.verdict not in self._told:
+            self._told.add(watch.verdict)
+            warn(f"the stream: {watch.verdict}")
+
     def heard(self) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-        """The sources and the minor sources of the current estimate, as in a `Segment`."""
-        return self.engine.tracker.heard(self.state.track)
+        """What the method hears now.
+
+        Returns:
+            The sources and the minor sources, as in a `Segment`.
+
+        Example:
+            >>> import fovbsm_jax as fb
+            >>> fb.StreamRenderer("bsm").heard()
+            ([], [])
+        """
+        return self._lanes.engine.tracker.heard(self.state.track)
+
+    def happening(self) -> list[str]:
+        """What else the method notices now, such as the wearer speaking.
+
+        Returns:
+            The kinds of `Event` that are under way.
+
+        Example:
+            >>> import fovbsm_jax as fb
+            >>> fb.StreamRenderer("bsm").happening()
+            []
+        """
+        tracker = self._lanes.engine.tracker
+        return tracker.happening(self.state.track) if hasattr(tracker, "happening") else []
 
     def render_blocks(
         self,
@@ -93,21 +187,48 @@ class StreamRenderer:
         frames: int,
         head: HeadTrack,
         on_segment: Callable[[Segment, Plan], None],
+        on_event: Callable[[Event], None] = lambda event: None,
     ) -> Iterator[np.ndarray]:
-        """A whole recording through the stream, with the latency taken out."""
-        rate_hz, size = self.engine.rig.rate_hz, CHUNK * self._hop
+        """A whole recording through the stream, with the latency taken out.
+
+        Faults give no warnings here. Read `faults` afterwards.
+
+        Args:
+            blocks: Given a size, yields the recording in blocks (mic, sample) of that size.
+            frames: The recording's length in samples.
+            head: The listener's head.
+            on_segment: Called every 256 ms with what is heard, and the plan.
+            on_event: Called for each hop in which an event is under way.
+
+        Returns:
+            Blocks (2, sample) of any size, `frames` samples in all.
+
+        Example:
+            >>> import numpy as np
+            >>> import fovbsm_jax as fb
+            >>> blocks = lambda size: iter([np.zeros((5, 100), np.float32)])
+            >>> head = fb.HeadTrack(np.zeros(1), np.zeros((1, 3)))
+            >>> output = fb.StreamRenderer("bsm").render_blocks(blocks, 100, head, lambda *_: None)
+            >>> sum(block.shape[1] for block in output)
+            100
+        """
+        rate_hz, hop = self.engine.rig.rate_hz, self._hop
+        moves = np.ptp(head.angles_deg, 0).any()
+
+        def take(samples: np.ndarray, start: int) -> np.ndarray:
+            output = self._process(samples, head.at(start / rate_hz) if moves else None)
+            for kind in self.happening():
+                on_event(Event(kind, start / rate_hz, (start + hop) / rate_hz))
+            return output
 
         def outputs() -> Iterator[np.ndarray]:
             self.reset(head.at(0))
-            silence = np.zeros((self._mics, 2 * self._hop), np.float32)
-            for start, block in zip(itertools.count(0, size), blocks(size)):
-                parts = [
-                    self.process(block[:, k : k + self._hop], head.at((start + k) / rate_hz))
-                    for k in range(0, block.shape[1], self._hop)
-                ]
-                end = start + block.shape[1]
-                on_segment(Segment(start / rate_hz, end / rate_hz, *self.heard()), self.state.plan)
+            for start, block in zip(itertools.count(0, CHUNK * hop), blocks(CHUNK * hop)):
+                length = block.shape[1]
+                parts = [take(block[:, k : k + hop], start + k) for k in range(0, length, hop)]
+                segment = Segment(start / rate_hz, (start + length) / rate_hz, *self.heard())
+                on_segment(segment, self.state.plan)
                 yield np.concatenate(parts, 1)
-            yield self.process(silence)
+            yield self._process(np.zeros((self._mics, 2 * hop), np.float32), None)
 
         return realigned(outputs(), self.latency_samples, frames)

@@ -19,6 +19,7 @@ from fovbsm_jax.filters.apply import (
 )
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.methods.interface import HISTORY, Plan
+from fovbsm_jax.rendering.plans import checked_variation
 
 
 class MixState(NamedTuple):
@@ -56,7 +57,7 @@ def advance(
     plan: Plan,
     hops: Float[Array, "mic hop n"],
     changing: Array | bool = False,
-    shares: Sequence[float] = (1.0,),
+    shares: Sequence[float | Array] = (1.0,),
     crossfade: bool = True,
 ) -> tuple[MixState, Float[Array, "ear hop n"]]:
     """Take some hops and give as many, one hop late.
@@ -91,7 +92,8 @@ def advance(
     tail = state.tail
     if plan.variation is not None:
         # A frame's variation spreads to its edges, so it is faded there to avoid steps.
-        frames = jnp.fft.irfft(plan.variation(spectra), 2 * hop) * _edge_fade(hop)[None, None]
+        added = checked_variation(plan.variation, spectra)
+        frames = jnp.fft.irfft(added, 2 * hop) * _edge_fade(hop)[None, None]
         tails = jnp.concatenate([tail[:, None], frames[..., hop:]], 1)
         output, tail = output + tails[:, :-1] + frames[..., :hop], tails[:, -1]
     return MixState(samples[:, -2:], spectra[:, -HISTORY - 1 :], filters, responses, tail), output

@@ -1,10 +1,10 @@
 """Rendering whole recordings: estimates may look ahead, and memory does not grow with length."""
 
+import collections
 import functools
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from jaxtyping import Float
@@ -18,63 +18,101 @@ from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.io.compiled import stored_jit
 from fovbsm_jax.methods.checks import check_output
 from fovbsm_jax.methods.engine import Engine
-from fovbsm_jax.methods.interface import CHUNK, Method, Plan, Stretch
+from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan, Stretch
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.methods.registry import DEFAULT
-from fovbsm_jax.rendering.channels import inspect_channels
-from fovbsm_jax.rendering.head import HeadTrack, as_head_track
+from fovbsm_jax.rendering.blocks import (
+    Blocks,
+    PartReader,
+    blocks_of,
+    checked_signals,
+    in_hops,
+    realigned,
+)
+from fovbsm_jax.rendering.head import HeadTrack, check_head_track
+from fovbsm_jax.rendering.microphones.blindness import ambiguity
+from fovbsm_jax.rendering.microphones.faults import MicrophoneFault, Wiring, warn
+from fovbsm_jax.rendering.microphones.survey import Part, survey, whole
 from fovbsm_jax.rendering.mixer import advance, start_mixing
-from fovbsm_jax.rendering.reports import Segment
-from fovbsm_jax.rendering.setup import prepare_engine
-
-Blocks = Callable[[int], Iterator[np.ndarray]]
-"""Gives the recording anew, in blocks (mic, sample) of so many samples."""
+from fovbsm_jax.rendering.plans import Routing, checked_plan, routed_plan
+from fovbsm_jax.rendering.reports import Segment, joined
+from fovbsm_jax.rendering.setup import EngineOptions, load_setup
 
 _SHARES = (1 / 4, 1 / 3, 1 / 2, 1.0)
-_turn_head, _make_plan, _start_mixing = (
-    stored_jit(turn_head),
-    stored_jit(Engine.plan),
-    stored_jit(start_mixing),
-)
+"""Each share is of the way that is left, so new filters take over in four equal steps."""
+_AHEAD = 8
+"""Blocks by which reading results lags, so that the computation runs ahead of Python."""
+_KEPT_ENGINES = 4
+
+
+@stored_jit
+def _make_plan(engine: Engine, rig: Rig, estimate: Any, routing: Routing | None) -> Plan:
+    return routed_plan(checked_plan(engine, rig, estimate), routing)
+
+
+_turn_head, _start_mixing = stored_jit(turn_head), stored_jit(start_mixing)
 _advance = stored_jit(functools.partial(advance, shares=_SHARES))
 
 
-class Rendering(NamedTuple):
-    """Binaural audio with the input's rate and length, and what the method made of the scene."""
-
+class _Audio(NamedTuple):
     binaural: Float[np.ndarray, "2 sample"]
     segments: list[Segment]
     filters: list[Filters]
-    """Each segment's steady filters, at its start."""
 
 
-def checked_signals(signals: ArrayLike, mics: int) -> np.ndarray:
-    """The signals as float32, if they are finite and shaped (mic, sample)."""
-    samples = np.asarray(signals, np.float32)
-    if samples.ndim != 2 or len(samples) != mics:
-        raise InputError(
-            f"the signals have shape {samples.shape}; the array needs ({mics}, samples)."
-        )
-    if not np.isfinite(samples).all():
-        raise InputError("the signals have NaN or infinite samples.")
-    return samples
+class Rendering(_Audio):
+    """Binaural audio, and what the method made of the scene. It unpacks to the first three.
+
+    Attributes:
+        binaural: The left and the right ear, with the input's rate and length.
+        segments: The stretches with one estimate each.
+        filters: Each segment's steady filters at its start, as (bin, ear, mic). A microphone that
+            is left out has zeros.
+        events: What else the method noticed, such as the wearer speaking.
+        faults: What was wrong with which microphone, and when.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> binaural, segments, filters = fb.Renderer("bsm").render(np.zeros((5, 1600)))
+        >>> binaural.shape, filters[0].shape
+        ((2, 1600), (257, 2, 5))
+    """
+
+    events: tuple[Event, ...] = ()
+    faults: tuple[MicrophoneFault, ...] = ()
 
 
-def realigned(blocks: Iterator[np.ndarray], early: int, frames: int) -> Iterator[np.ndarray]:
-    """Exactly `frames` samples of the blocks, `early` samples earlier (later, if negative)."""
-    skip = max(early, 0)
-    for block in itertools.chain([np.zeros((2, skip - early), np.float32)], blocks):
-        kept = np.asarray(block)[:, skip:][:, :frames]
-        skip, frames = max(skip - block.shape[1], 0), frames - kept.shape[1]
-        yield kept
-        if not frames:
-            return
+class _Step(NamedTuple):
+    """A stretch, timed from the start of the recording, and what it was estimated with."""
+
+    stretch: Stretch
+    engine: Engine
+    routing: np.ndarray | None
 
 
 class Renderer:
     """Renders recordings by one method, for one array, HRTF set and rate.
 
-    `options` go to `prepare_engine`. With `steady`, `focus` leaves out its frame-by-frame part.
+    Args:
+        method: A built-in name, "module:Class", any object with `estimate`, or a trained `Model`.
+        array: An array, a built-in one's name, or a file of positions or measured responses.
+        hrtf: An HRTF set or its SOFA file. The default is the KU100.
+        rate_hz: The sample rate of the recordings.
+        model: The method's weights, or their folder. The default is the shipped model.
+        steady: Leave out the method's frame-by-frame control, so that each segment is one
+            linear filter.
+        check_microphones: Leave out faulty microphones and correct inverted ones, and warn of
+            them, of channels in the wrong order, and of an array that confuses directions.
+        **options: The keyword arguments of `prepare_engine`, such as `regularisation`,
+            `near_field`, `voice` and `voice_gain_db`.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> renderer = fb.Renderer("bsm", "aria5", rate_hz=16000)
+        >>> renderer.render(np.zeros((5, 1600))).binaural.shape
+        (2, 1600)
     """
 
     def __init__(
@@ -86,32 +124,55 @@ class Renderer:
         model: Model | str | Path | None = None,
         *,
         steady: bool = False,
-        **options: Any,
+        check_microphones: bool = True,
+        **options: Unpack[EngineOptions],
     ) -> None:
-        self.engine, self.steady = (
-            prepare_engine(method, array, hrtf, rate_hz, model, **options),
-            steady,
-        )
-        self._turned = np.zeros(3, np.float32), self.engine.rig
+        self._setup = load_setup(method, array, hrtf, rate_hz, model, **options)
+        self.engine, self.steady, self._checks = self._setup.engine, steady, check_microphones
+        self._engine_for = functools.lru_cache(_KEPT_ENGINES)(self._new_engine)
+        self._turned: tuple[Engine, np.ndarray, Rig] | None = None
 
     def render(self, signals: ArrayLike, head_deg: HeadTrack | ArrayLike = (0, 0, 0)) -> Rendering:
-        """Render signals (mic, sample) for a head with this yaw, pitch and roll, or this track."""
-        samples = checked_signals(signals, self.engine.rig.array.count)
+        """Render a recording. Whatever is doubtful about it gives an `InputWarning`.
+
+        Args:
+            signals: The microphones' samples, as (mic, sample).
+            head_deg: The listener's yaw, pitch and roll, or a track of them.
+
+        Returns:
+            The binaural audio, with the segments, filters, events and faults.
+
+        Example:
+            >>> import numpy as np
+            >>> import fovbsm_jax as fb
+            >>> fb.Renderer("bsm").render(np.zeros((5, 1600)), head_deg=(30, 0, 0)).faults
+            ()
+        """
+        samples, rate_hz = checked_signals(signals, self._setup.array.count), self._setup.rate_hz
         if not (frames := samples.shape[1]):
             raise InputError("the signals are empty.")
-        samples = samples - inspect_channels([samples]).offsets[:, None]
+        head = check_head_track(head_deg, frames / rate_hz)
+        layout = self._setup.layout if self._checks else None
+        found = survey(blocks_of(samples), frames, rate_hz, layout)
+        if layout is not None:
+            found.tell("signals", "microphone {}".format)
+            if order := found.better_order(layout):
+                warn(f"signals: another order fits the array much better. Try signals[{order}].")
         segments: list[Segment] = []
         filters: list[Filters] = []
-
-        def blocks(size: int) -> Iterator[np.ndarray]:
-            return (samples[:, start : start + size] for start in range(0, frames, size))
+        events: list[Event] = []
 
         def keep(segment: Segment, plan: Plan) -> None:
             segments.append(segment)
             filters.append(plan.filters)
 
-        output = self.render_blocks(blocks, frames, as_head_track(head_deg), keep)
-        return Rendering(np.concatenate(list(output), 1), segments, filters)
+        blocks = blocks_of(samples - found.levels.offsets[:, None])
+        output = self.render_blocks(blocks, frames, head, keep, events.append, found.parts)
+        rendering = Rendering(np.concatenate(list(output), 1), segments, filters)
+        rendering.events, rendering.faults = joined(events, frames / rate_hz), found.faults
+        if self._checks and self.engine.listens and (doubt := ambiguity(self._setup.array)):
+            warn(f"array: {doubt}")
+        return rendering
 
     def render_blocks(
         self,
@@ -119,52 +180,111 @@ class Renderer:
         frames: int,
         head: HeadTrack,
         on_segment: Callable[[Segment, Plan], None],
+        on_event: Callable[[Event], None] = lambda event: None,
+        parts: Sequence[Part] | None = None,
     ) -> Iterator[np.ndarray]:
-        """The output of a recording of `frames` samples, block by block."""
+        """Render a recording that does not fit into memory. Its samples are taken as they are.
+
+        Args:
+            blocks: Given a size, yields the recording anew in blocks (mic, sample) of that size.
+            frames: The recording's length in samples.
+            head: The listener's head.
+            on_segment: Called with each segment and its plan.
+            on_event: Called with each event.
+            parts: Which microphones to use when. The default is all, throughout.
+
+        Returns:
+            Blocks (2, sample) of any size, `frames` samples in all.
+
+        Example:
+            >>> import numpy as np
+            >>> import fovbsm_jax as fb
+            >>> blocks = lambda size: iter([np.zeros((5, 100), np.float32)])
+            >>> head = fb.HeadTrack(np.zeros(1), np.zeros((1, 3)))
+            >>> output = fb.Renderer("bsm").render_blocks(blocks, 100, head, lambda *_: None)
+            >>> sum(block.shape[1] for block in output)
+            100
+        """
         rig = self.engine.rig
         bulk = round(rig.hrtf.bulk_delay_s * rig.rate_hz)
-        mixed = self._mix(blocks, frames, head, on_segment)
+        parts = parts or whole(rig.array.count, frames, rig.rate_hz)
+        steps = self._steps(blocks, frames, parts, on_event)
+        mixed = self._mix(steps, blocks, frames, head, on_segment)
         checked = (check_output(self.engine.method, block) for block in mixed)
         return realigned(checked, rig.hop - bulk, frames)
 
-    def _rig_at(self, head_deg: np.ndarray) -> Rig:
-        if not np.array_equal(head_deg, self._turned[0]):
-            self._turned = head_deg, _turn_head(self.engine.rig, head_deg)
-        return self._turned[1]
+    def _new_engine(self, used: tuple[int, ...]) -> Engine:
+        if len(used) == self.engine.rig.array.count:
+            return self.engine
+        return self._setup.engine_for(used) or self._setup.stand_in_for(used)
 
-    def _plan(self, rig: Rig, stretch: Stretch) -> Plan:
-        plan = _make_plan(self.engine, rig, stretch.estimate)
+    def _wired(self, wiring: Wiring) -> tuple[Engine, np.ndarray | None]:
+        mics = self.engine.rig.array.count
+        if len(wiring.used) == 1:  # Methods compare microphones, so a lone one counts twice.
+            wiring = wiring._replace(used=2 * wiring.used)
+            return self._setup.stand_in_for(wiring.used), wiring.matrix(mics)
+        engine = self._engine_for(wiring.used)
+        return engine, None if engine is self.engine and not wiring.flipped else wiring.matrix(mics)
+
+    def _methods_used(self, parts: Sequence[Part]) -> set[str]:
+        """The names of the method and of any stand-in that these parts are rendered by."""
+        return {self._wired(wiring)[0].method for wiring in {part.wiring for part in parts}}
+
+    def _steps(
+        self, blocks: Blocks, frames: int, parts: Sequence[Part], on_event: Callable[[Event], None]
+    ) -> Iterator[_Step]:
+        """The method hears each part as a recording of its own."""
+        rig = self.engine.rig
+        reader, stand_ins = PartReader(blocks, rig.array.count, rig.hop), {self.engine.method}
+        for start, stop, wiring in parts:
+            engine, routing = self._wired(wiring)
+            if engine.method not in stand_ins:
+                stand_ins.add(engine.method)
+                warn(f"{engine.method} stands in for {self.engine.method} on fewer microphones.")
+            count = min(stop * CHUNK, -(-frames // rig.hop)) - start * CHUNK
+            start_s = start * CHUNK * rig.hop / rig.rate_hz
+            for stretch in engine.stretches(reader.hops(start, stop, routing), count):
+                for kind, first_s, last_s in stretch.events:
+                    on_event(Event(kind, start_s + first_s, start_s + last_s))
+                yield _Step(stretch._replace(stop=start + stretch.stop), engine, routing)
+
+    def _rig_at(self, engine: Engine, head_deg: np.ndarray) -> Rig:
+        if not head_deg.any():
+            return engine.rig
+        last = self._turned
+        if last is None or last[0] is not engine or not np.array_equal(last[1], head_deg):
+            last = self._turned = engine, head_deg, _turn_head(engine.rig, head_deg)
+        return last[2]
+
+    def _plan(self, step: _Step, rig: Rig) -> Plan:
+        plan = _make_plan(step.engine, rig, step.stretch.estimate, step.routing)
         return Plan(plan.filters) if self.steady else plan
 
     def _mix(
         self,
+        steps: Iterator[_Step],
         blocks: Blocks,
         frames: int,
         head: HeadTrack,
         on_segment: Callable[[Segment, Plan], None],
     ) -> Iterator[np.ndarray]:
-        rig = self.engine.rig
-        hop, mics, rate_hz = rig.hop, rig.array.count, rig.rate_hz
-
-        def hops(count: int) -> Iterator[np.ndarray]:
-            for block in itertools.chain(
-                blocks(count * hop), itertools.repeat(np.zeros((mics, 0), np.float32))
-            ):
-                missing = count * hop - block.shape[1]
-                yield (np.pad(block, ((0, 0), (0, missing))) if missing else block).reshape(
-                    mics, count, hop
-                )
-
-        size = len(_SHARES) if np.ptp(head.angles_deg, 0).any() else CHUNK
-        inputs, state, start, planned_for = hops(size), None, 0, None
-        for stretch in self.engine.stretches(hops, -(-frames // hop)):
+        """A new plan for each stretch, and every 64 ms while the head turns."""
+        hop, rate_hz = self.engine.rig.hop, self.engine.rig.rate_hz
+        moves = np.ptp(head.angles_deg, 0).any()
+        size, head_deg = len(_SHARES) if moves else CHUNK, head.at(0)
+        inputs = in_hops(blocks(size * hop), self.engine.rig.array.count, size, hop)
+        outputs: collections.deque = collections.deque()
+        state, start, planned_for = None, 0, None
+        for step in steps:
+            stretch = step.stretch
             # The output is one hop late, so the last stretch runs on until all of it is out.
             stop = stretch.stop * CHUNK + (stretch.stop * CHUNK * hop >= frames)
-            outputs = []
             for place in range(start, stop, size):
-                rig = self._rig_at(head.at((place + size / 2) * hop / rate_hz))
+                if moves:
+                    head_deg = head.at((place + size / 2) * hop / rate_hz)
+                rig = self._rig_at(step.engine, head_deg)
                 if changing := place == start or rig is not planned_for:
-                    plan, planned_for = self._plan(rig, stretch), rig
+                    plan, planned_for = self._plan(step, rig), rig
                 if place == start:
                     start_s, end_s = (min(x * hop, frames) / rate_hz for x in (start, stop))
                     on_segment(
@@ -173,9 +293,8 @@ class Renderer:
                 if state is None:
                     state, changing = _start_mixing(plan.filters), False
                 state, output = _advance(state, plan, next(inputs), changing)
-                # Reading results a little late lets the computation run ahead of Python.
                 outputs.append(output)
-                if len(outputs) > 8:
-                    yield np.asarray(outputs.pop(0)).reshape(2, -1)
-            yield from (np.asarray(output).reshape(2, -1) for output in outputs)
+                if len(outputs) > _AHEAD:
+                    yield np.asarray(outputs.popleft()).reshape(2, -1)
             start = stop
+        yield from (np.asarray(output).reshape(2, -1) for output in outputs)

@@ -1,7 +1,7 @@
 """Causal rendering as a pure function of a state and one hop of 16 ms.
 
-The work of one update is spread over four hops, so that no hop takes long: search, estimate,
-turn the head, solve.
+Every hop is mixed by the current plan. The work of a new plan is spread over four hops, so that
+none takes long: two are the method's, the third turns the head, and the fourth solves.
 """
 
 import dataclasses
@@ -9,18 +9,28 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from fovbsm_jax.acoustics.numerics import power
+from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.methods.engine import Engine
 from fovbsm_jax.methods.interface import PAUSE_RATIO, PERIOD, Moment, Plan
 from fovbsm_jax.rendering.channels import dc_offset
 from fovbsm_jax.rendering.mixer import MixState, advance, start_mixing
+from fovbsm_jax.rendering.plans import Routing, checked_plan, route, routed_plan
 
+_HOP_S = 0.016
+_TURN_PHASE, _SOLVE_PHASE = 2, 3
 _GLIDE_SHARE = 0.4
-_GLIDE_HOPS = 32
+"""Each hop moves the filters this share of the way to the newest plan's."""
+_GLIDE_HOPS = 8
+"""The last of these goes the rest of the way, which is then 3 %."""
 _OFFSET_HOPS = 64
+"""A channel's DC offset is its mean over about a second."""
+_LEVEL_RISE = 0.1
+"""The level takes about ten hops to rise to that of louder sound."""
+_LEVEL_FALL_DB_PER_S = 3.0
 
 
 class Offsets(NamedTuple):
@@ -32,21 +42,40 @@ class Offsets(NamedTuple):
 
 
 class StreamState(NamedTuple):
-    """Everything that a stream remembers."""
+    """Everything that a stream remembers. It is a pytree of arrays whose shapes never change.
 
-    hops_done: Array
+    Attributes:
+        hops_done: How many hops have been taken.
+        offsets: Each channel's DC offset.
+        level: The power of recent sound, far below which a hop is a pause.
+        mixing: The last samples and the filters now in use.
+        track: What the method's tracker remembers.
+        estimate: The method's newest estimate.
+        head: The orientation that the plan is for, and the design's HRTFs at it.
+        stale: Whether the plan is older than the estimate or the head.
+        plan: The newest filters and frame-by-frame control.
+        gliding: The hops left until the filters in use are the plan's.
+        routing: From the recorded signals to those that the method works on. It is the identity
+            until `StreamRenderer` finds a faulty microphone.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> state = fb.start_stream(fb.prepare_engine("bsm"))
+        >>> int(state.hops_done), state.plan.filters.shape
+        (0, (257, 2, 5))
+    """
+
+    hops_done: Int[Array, ""]
     offsets: Offsets
-    level: Array
-    """The power of recent sound. It sinks by 3 dB a second."""
+    level: Float[Array, ""]
     mixing: MixState
     track: Any
     estimate: Any
     head: dict[str, Array]
-    """The orientation that the plan is for, and the design's HRTFs at it."""
-    stale: Array
-    """Whether the plan is older than the estimate or the head."""
+    stale: Bool[Array, ""]
     plan: Plan
-    gliding: Array
+    gliding: Int[Array, ""]
+    routing: Routing
 
 
 def _phase(state: StreamState) -> Array:
@@ -63,31 +92,92 @@ def _turned(rig: Rig, head: dict[str, Array]) -> Rig:
     return dataclasses.replace(rig, design=design, head_deg=head["deg"])
 
 
+@jax.jit
 def start_stream(engine: Engine, head_deg: ArrayLike | None = None) -> StreamState:
-    """The state before any sound: BSM's filters, or those of a method that does not listen."""
+    """The state before any sound, with the filters that the method has for silence.
+
+    Args:
+        engine: From `prepare_engine`.
+        head_deg: The listener's yaw, pitch and roll. The default faces the front.
+
+    Returns:
+        The state for the first `stream_step`.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> int(fb.start_stream(fb.prepare_engine("bsm")).hops_done)
+        0
+    """
     rig = engine.rig if head_deg is None else turn_head(engine.rig, head_deg)
-    mics, zero = rig.array.count, jnp.zeros((), rig.grid.dtype)
+    mics, real = rig.array.count, rig.grid.dtype
     track, estimate = engine.tracker.start_track(engine.rig)
-    plan, count = engine.plan(rig, estimate), jnp.zeros((), jnp.int32)
-    offsets = Offsets(*(jnp.zeros(mics, zero.dtype) for _ in range(3)))
-    mixing = start_mixing(plan.filters)
+    plan = checked_plan(engine, rig, estimate)
     return StreamState(
-        count, offsets, zero, mixing, track, estimate, _head_of(rig), count > 0, plan, count
+        hops_done=jnp.zeros((), jnp.int32),
+        offsets=Offsets(*jnp.zeros((3, mics), real)),
+        level=jnp.zeros((), real),
+        mixing=start_mixing(plan.filters),
+        track=track,
+        estimate=estimate,
+        head=_head_of(rig),
+        stale=jnp.zeros((), bool),
+        plan=plan,
+        gliding=jnp.zeros((), jnp.int32),
+        routing=jnp.eye(mics, dtype=real),
     )
 
 
-def _without_offsets(offsets: Offsets, block: Array, count: Array) -> tuple[Offsets, Array]:
-    hops = jnp.minimum(count + 1, _OFFSET_HOPS).astype(block.dtype)
-    mean = offsets.mean + (block.mean(1) - offsets.mean) / hops
-    variance = (
-        offsets.variance + (jnp.mean((block - mean[:, None]) ** 2, 1) - offsets.variance) / hops
+def _remove_offsets(state: StreamState, block: Array) -> tuple[StreamState, Array]:
+    """The offset that is taken off moves to its new value over the hop, so it makes no step."""
+    old, hop = state.offsets, block.shape[1]
+    hops = jnp.minimum(state.hops_done + 1, _OFFSET_HOPS).astype(block.dtype)
+    mean = old.mean + (block.mean(1) - old.mean) / hops
+    spread = jnp.mean((block - mean[:, None]) ** 2, 1)
+    variance = old.variance + (spread - old.variance) / hops
+    removed = dc_offset(mean, variance, hops * hop)
+    before = jnp.where(state.hops_done > 0, old.removed, removed)
+    ramp = (jnp.arange(hop)[None] + 1) / hop
+    offsets = before[:, None] + ramp * (removed - before)[:, None]
+    return state._replace(offsets=Offsets(mean, variance, removed)), block - offsets
+
+
+def _mix(state: StreamState, block: Array, smoothing: bool) -> tuple[StreamState, Array]:
+    share = jnp.where(smoothing & (state.gliding > 1), _GLIDE_SHARE, 1.0)
+    plan, changing = routed_plan(state.plan, state.routing), state.gliding > 0
+    mixing, output = advance(state.mixing, plan, block[:, None], changing, (share,), smoothing)
+    return state._replace(mixing=mixing, gliding=jnp.maximum(state.gliding - 1, 0)), output[:, 0]
+
+
+def _listen(engine: Engine, state: StreamState, block: Array) -> StreamState:
+    """Tell sound from a pause, and let the method follow."""
+    now = jnp.mean(power(route(state.routing, block[:, None])))
+    fallen = state.level * 10 ** (-_LEVEL_FALL_DB_PER_S * _HOP_S / 10)
+    level = jnp.maximum(fallen, state.level + _LEVEL_RISE * (now - state.level))
+    spectra = route(state.routing, state.mixing.spectra)
+    moment = Moment(spectra, now > PAUSE_RATIO * level, state.hops_done, _phase(state))
+    track, estimate, changed = engine.tracker.follow(
+        engine.rig, state.track, state.estimate, moment
     )
-    removed = dc_offset(mean, variance, hops * block.shape[1])
-    before = jnp.where(count > 0, offsets.removed, removed)
-    ramp = (jnp.arange(block.shape[1])[None] + 1) / block.shape[1]
-    return Offsets(mean, variance, removed), block - before[:, None] - ramp * (removed - before)[
-        :, None
-    ]
+    return state._replace(level=level, track=track, estimate=estimate, stale=state.stale | changed)
+
+
+def _follow_head(rig: Rig, state: StreamState, head_deg: ArrayLike) -> StreamState:
+    angles = jnp.asarray(head_deg, rig.grid.dtype)
+    turns = (_phase(state) == _TURN_PHASE) & jnp.any(angles != state.head["deg"])
+    head = jax.lax.cond(turns, lambda: _head_of(turn_head(rig, angles)), lambda: state.head)
+    return state._replace(head=head, stale=state.stale | turns)
+
+
+def _renew_plan(engine: Engine, state: StreamState) -> StreamState:
+    def solve() -> Plan:
+        return checked_plan(engine, _turned(engine.rig, state.head), state.estimate)
+
+    solves = (_phase(state) == _SOLVE_PHASE) & state.stale
+    return state._replace(
+        plan=jax.lax.cond(solves, solve, lambda: state.plan),
+        stale=state.stale & ~solves,
+        gliding=jnp.where(solves, _GLIDE_HOPS, state.gliding),
+    )
 
 
 def stream_step(
@@ -97,40 +187,36 @@ def stream_step(
     head_deg: ArrayLike | None = None,
     smoothing: bool = True,
 ) -> tuple[StreamState, Float[Array, "2 n"]]:
-    """Take one hop and give the binaural output for the hop before it.
+    """Take one hop and give the binaural output for the hop before it. Use it under `jax.jit`.
 
-    `head_deg` is the listener's yaw, pitch and roll; None keeps the last. Without `smoothing`,
-    new filters take over at once, which clicks.
+    It does not check the microphones; `StreamRenderer` does.
+
+    Args:
+        engine: From `prepare_engine`.
+        state: From `start_stream`, or from the step before.
+        block: One hop of 16 ms, as (mic, `engine.rig.hop`).
+        head_deg: The listener's yaw, pitch and roll. None keeps the last.
+        smoothing: Without it new filters take over at once, which clicks.
+
+    Returns:
+        The next state, and the two ears' samples.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> engine = fb.prepare_engine("bsm")
+        >>> step = jax.jit(fb.stream_step)
+        >>> state, ears = step(engine, fb.start_stream(engine), np.zeros((5, 256)))
+        >>> ears.shape
+        (2, 256)
     """
-    rig, phase = engine.rig, _phase(state)
-    if block.shape != (rig.array.count, rig.hop):
-        raise ValueError(
-            f"a block must be shaped (mic, hop) = {(rig.array.count, rig.hop)}, not {block.shape}"
-        )
-    offsets, block = _without_offsets(state.offsets, block, state.hops_done)
-    shares = (_GLIDE_SHARE if smoothing else 1.0,)
-    mixing, output = advance(
-        state.mixing, state.plan, block[:, None], state.gliding > 0, shares, smoothing
-    )
-    now = jnp.mean(power(block))
-    level = jnp.maximum(0.989 * state.level, state.level + 0.1 * (now - state.level))
-    state = state._replace(offsets=offsets, mixing=mixing, level=level)
-    moment = Moment(mixing.spectra, now > PAUSE_RATIO * level, state.hops_done, phase)
-    track, estimate, changed = engine.tracker.follow(rig, state.track, state.estimate, moment)
-    state = state._replace(track=track, estimate=estimate, stale=state.stale | changed)
-
+    if block.shape != (wanted := (engine.rig.array.count, engine.rig.hop)):
+        raise InputError(f"a block must be shaped (mic, hop) = {wanted}, not {block.shape}")
+    state, block = _remove_offsets(state, block)
+    state, output = _mix(state, block, smoothing)
+    state = _listen(engine, state, block)
     if head_deg is not None:
-        angles = jnp.asarray(head_deg, rig.grid.dtype)
-        turns = (phase == 2) & jnp.any(angles != state.head["deg"])
-        head = jax.lax.cond(turns, lambda: _head_of(turn_head(rig, angles)), lambda: state.head)
-        state = state._replace(head=head, stale=state.stale | turns)
-    solves = (phase == 3) & state.stale
-    plan = jax.lax.cond(
-        solves,
-        lambda: engine.plan(_turned(rig, state.head), state.estimate),
-        lambda: state.plan,
-    )
-    gliding = jnp.where(solves, _GLIDE_HOPS, jnp.maximum(state.gliding - 1, 0))
-    return state._replace(
-        hops_done=state.hops_done + 1, stale=state.stale & ~solves, plan=plan, gliding=gliding
-    ), output[:, 0]
+        state = _follow_head(engine.rig, state, head_deg)
+    state = _renew_plan(engine, state)
+    return state._replace(hops_done=state.hops_done + 1), output

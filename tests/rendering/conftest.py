@@ -1,13 +1,26 @@
 import functools
+import math
 
 import numpy as np
 import pytest
 
 import fovbsm_jax as fb
+from fovbsm_jax.cli import progress
+from fovbsm_jax.cli.main import main
+from fovbsm_jax.io import compiled
 from fovbsm_jax.io.audio import default_speech_path
 from fovbsm_jax.simulation.speech import read_speech
 
 ROOM = fb.Room((5.0, 4.0, 3.0), 0.3, (1.66, 2.0, 1.8))
+
+
+@pytest.fixture
+def fovbsm(tmp_path, monkeypatch, capsys):
+    """Run a command in an empty folder, and return its exit code and messages."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(compiled, "keep_compiled_code", lambda *_: None)
+    monkeypatch.setattr(progress, "_LOG_EVERY_S", math.inf)
+    return lambda *arguments: (main(list(map(str, arguments))), capsys.readouterr().err)
 
 
 @pytest.fixture(scope="session")

@@ -27,7 +27,7 @@ def plane_wave(array, azimuth_deg, rate_hz):
 
 
 def test_seven_channels_at_48_khz_render_over_the_full_band(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiled, "keep_compiled_code", lambda: None)
+    monkeypatch.setattr(compiled, "keep_compiled_code", lambda *_: None)
     recording = plane_wave("aria7", 50.0, 48000)
     soundfile.write(tmp_path / "a.wav", recording.T, 48000, "PCM_32")
     assert main(["render", str(tmp_path / "a.wav"), str(tmp_path / "b.wav")]) == 0
@@ -63,7 +63,7 @@ def test_every_real_hrtf_set_puts_a_source_at_50_degrees_on_the_left(test_data):
 
 
 def test_real_aria_noise_with_its_offsets_renders_quietly(test_data, tmp_path, monkeypatch):
-    monkeypatch.setattr(compiled, "keep_compiled_code", lambda: None)
+    monkeypatch.setattr(compiled, "keep_compiled_code", lambda *_: None)
     path = next((test_data / "aria").glob("*.wav"))
     assert main(["render", str(path), str(tmp_path / "b.wav")]) == 0
     recording, output = soundfile.read(path)[0], soundfile.read(tmp_path / "b.wav")[0]

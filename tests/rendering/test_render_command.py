@@ -10,16 +10,6 @@ import sofar
 import soundfile
 
 import fovbsm_jax as fb
-from fovbsm_jax.cli.main import main
-from fovbsm_jax.io import compiled
-
-
-@pytest.fixture
-def fovbsm(tmp_path, monkeypatch, capsys):
-    """Run a command in an empty folder, and return its exit code and messages."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(compiled, "keep_compiled_code", lambda: None)
-    return lambda *arguments: (main(list(map(str, arguments))), capsys.readouterr().err)
 
 
 def write(path, samples, rate_hz=16000, subtype="FLOAT"):
@@ -79,7 +69,10 @@ def test_streaming_a_file_takes_the_latency_out_and_follows_a_head_track(
         ("a.wav", "an input and an output"),
         ("a.wav out.mp3", "WAV or FLAC"),
         ("a.wav out.wav --yaw nan", "finite"),
-        ("a.wav out.wav --model absent", "not a model"),
+        ("a.wav out.wav --model absent", "uses no model"),
+        ("a.wav out.wav --regularisation 0", "--regularisation 0.0: give"),
+        ("a.wav out.wav --voice-gain-db 6", "Give it with --voice"),
+        ("a.wav out.wav --track-offset 6", "--head-track"),
         ("a.wav out.wav --format int16 --gain-db 60 --report", "would clip"),
     ],
 )

@@ -1,0 +1,1 @@
+"""Checking the microphones against each other: faults, the channels' order, blind geometry."""

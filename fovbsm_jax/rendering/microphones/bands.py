@@ -1,0 +1,118 @@
+"""What the checks measure: the microphones' powers and covariances in a few bands.
+
+This is NumPy on the host. It takes about a hundredth of real time, and needs no compiling.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from jaxtyping import Bool, Complex, Float
+
+from fovbsm_jax.acoustics.arrays import MicrophoneArray
+from fovbsm_jax.io.compiled import stored_jit
+
+TICK_HOPS = 4
+"""A tick is one frame of 64 ms, so its bins are 15.6 Hz apart at any rate."""
+WINDOW_TICKS = 4
+"""The ticks that one verdict rests on: 256 ms."""
+_BIN_HZ = 15.625
+_GROUPS = ((2, 6, 4), (6, 126, 8), (126, 510, 32))
+"""Bands as (first bin, end, width): one below speech, 125 Hz wide to 2 kHz, then 500 Hz wide."""
+_STARTS = np.concatenate([np.arange(*group) for group in _GROUPS])
+WIDTHS = np.diff(_STARTS, append=_GROUPS[-1][1])
+RUMBLE = 0
+"""The band from 25 to 85 Hz."""
+NARROW = slice(0, 16)
+"""The bands up to 2 kHz, within which a wave's phase across an array hardly changes."""
+TREBLE = slice(16, None)
+_CLOSE_COHERENCE = 0.7
+_DIRECTIONS = 200
+
+
+class Ticks(NamedTuple):
+    """Frames of the recording. Any axes before these hold further windows."""
+
+    spectra: Complex[np.ndarray, "... mic tick bin"]
+    variances: Float[np.ndarray, "... mic tick"]
+
+
+class Window(NamedTuple):
+    """Powers are per bin, scaled so that a signal's bins sum to its variance."""
+
+    covariance: Complex[np.ndarray, "... band mic mic"]
+    tick_powers: Float[np.ndarray, "... band mic tick"]
+    variances: Float[np.ndarray, "... mic tick"]
+
+
+class Layout(NamedTuple):
+    """What the array's description predicts in the `NARROW` bands, with levels left aside."""
+
+    waves: Complex[np.ndarray, "band mic direction"]
+    """Plane waves, with each microphone at unit power over all directions."""
+    diffuse: Complex[np.ndarray, "band mic mic"]
+
+    @property
+    def close(self) -> Bool[np.ndarray, "band mic mic"]:
+        """The pairs that hear much the same, wherever the sound comes from."""
+        return (self.diffuse.real > _CLOSE_COHERENCE) & ~np.eye(self.diffuse.shape[1], dtype=bool)
+
+    def select(self, mics: list[int]) -> "Layout":
+        """The layout of these microphones, in this order."""
+        return Layout(self.waves[:, mics], self.diffuse[:, mics][:, :, mics])
+
+
+@stored_jit
+def _steering(array: MicrophoneArray, grid: np.ndarray) -> np.ndarray:
+    centres_hz = _BIN_HZ * (_STARTS + (WIDTHS - 1) / 2)[NARROW]
+    return array.steering(centres_hz, grid)  # type: ignore[return-value]
+
+
+def layout_of(array: MicrophoneArray) -> Layout:
+    """From the array's response over the directions in which it is known."""
+    waves = np.asarray(_steering(array, array.grid(_DIRECTIONS)), complex)
+    waves /= np.sqrt(np.mean(np.abs(waves) ** 2, 2, keepdims=True)) + 1e-30
+    return Layout(waves, waves @ waves.conj().swapaxes(1, 2) / _DIRECTIONS)
+
+
+@functools.cache
+def _taper(length: int) -> np.ndarray:
+    """Flat in its middle half, since ticks do not overlap."""
+    to_edge = 1 - np.abs((2 * np.arange(length) + 1) / length - 1)
+    taper = np.sin(np.pi / 2 * np.minimum(2 * to_edge, 1)) ** 2
+    return (taper * np.sqrt(2 / (length * np.sum(taper**2)))).astype(np.float32)
+
+
+def analyse_ticks(samples: Float[np.ndarray, "... mic tick n"]) -> Ticks:
+    """Each tick without its mean. A constant signal has a variance of exactly zero."""
+    centred = samples - samples[..., :1]
+    centred -= centred.mean(-1, keepdims=True)
+    variances = np.einsum("...n,...n->...", centred, centred) / samples.shape[-1]
+    spectra = scipy.fft.rfft(centred * _taper(samples.shape[-1]))[..., : _GROUPS[-1][1]]
+    return Ticks(spectra, variances.astype(float))
+
+
+def pool_ticks(ticks: Ticks) -> Window:
+    """The mean over the ticks in each band that the sample rate has."""
+    covariances, powers = [], []
+    for first, end, width in _GROUPS:
+        bands = (min(end, ticks.spectra.shape[-1]) - first) // width
+        part = ticks.spectra[..., first : first + bands * width]
+        part = np.moveaxis(part.reshape(*part.shape[:-1], bands, width), -2, -4)
+        part = np.ascontiguousarray(part)
+        parts = part.view(part.real.dtype)
+        powers.append(np.einsum("...k,...k->...", parts, parts) / width)
+        rows = part.reshape(*part.shape[:-2], -1)
+        covariances.append(rows @ rows.conj().swapaxes(-1, -2) / rows.shape[-1])
+    return Window(
+        np.concatenate(covariances, -3, dtype=complex),
+        np.concatenate(powers, -3, dtype=float),
+        ticks.variances,
+    )
+
+
+def as_coherence(covariance: Complex[np.ndarray, "... mic mic"]) -> np.ndarray:
+    """The covariance of signals at unit power. A silent one is coherent with nothing."""
+    scale = 1 / np.sqrt(np.einsum("...mm->...m", covariance).real + 1e-60)
+    return covariance * (scale[..., None] * scale[..., None, :])

@@ -11,40 +11,77 @@ from fovbsm_jax.acoustics.arrays import BUILT_IN, MeasuredArray, MicrophoneArray
 from fovbsm_jax.acoustics.fitting import Measurements, fit_array
 from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.cache import Fit, cached_fit
+from fovbsm_jax.io.geometry import EXAMPLE_ARRAYS, read_geometry
 from fovbsm_jax.io.limits import check_response_size
 from fovbsm_jax.io.measurements import usable_measurements
-from fovbsm_jax.io.paths import StrPath, readable_file
+from fovbsm_jax.io.paths import StrPath, local_path, readable_file
 from fovbsm_jax.io.sofa.file import open_sofa
 from fovbsm_jax.io.sofa.geometry import from_angles
 from fovbsm_jax.io.sofa.reader import read_measurements, response_shape
 from fovbsm_jax.io.sofa.writer import write_general_fir
-from fovbsm_jax.io.tables.array_table import read_array_table
 from fovbsm_jax.io.text import suggestion
 
-_MEASURED_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"MATLAB")
+_MEASURED_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+
+
+def array_names() -> list[str]:
+    """The built-in arrays and the examples, which `load_array` finds by name."""
+    return [*BUILT_IN, *EXAMPLE_ARRAYS]
 
 
 def load_array(name_or_path: StrPath) -> MicrophoneArray:
-    """A built-in array, a CSV file of positions, or a SOFA file of measured responses."""
+    """An array by its name, from a file of positions, or from measured responses.
+
+    Args:
+        name_or_path: "aria5", "aria7", "aria7-meta", "semicircle6", "glasses4" or "sphere6";
+            positions in a table, `.npy`, `.mat`, JSON, Acoular's XML or ODAS's `.cfg`; or a SOFA
+            file with one receiver for each microphone.
+
+    Returns:
+        The array, with its microphones in the file's order.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> fb.load_array("glasses4").positions_m.shape
+        (4, 3)
+    """
     name = os.fspath(name_or_path)
     if name.lower() in BUILT_IN:
         return BUILT_IN[name.lower()]
+    if name.lower() in EXAMPLE_ARRAYS and not os.path.isfile(name):
+        return read_geometry(EXAMPLE_ARRAYS[name.lower()])
     if name == Path(name).stem and not os.path.exists(name):
-        raise InputError(f"{name}: no such array or file. {suggestion(name, BUILT_IN)}")
+        raise InputError(f"{name}: no such array or file. {suggestion(name, array_names())}")
+    if (stem := Path(name).stem.lower()) in EXAMPLE_ARRAYS and not local_path(name).exists():
+        raise InputError(f"{name}: no such file. For the example array, give just '{stem}'.")
     path = readable_file(name)
     with path.open("rb") as file:
         measured = file.read(8).startswith(_MEASURED_SIGNATURES)
     if measured or path.suffix.lower() == ".sofa":
         return MeasuredArray(*cached_fit(path, "array", _fit))
-    return read_array_table(path)
+    return read_geometry(path)
 
 
 def measured_array(
     impulse_responses: ArrayLike, azimuth_deg: ArrayLike, elevation_deg: ArrayLike, rate_hz: float
 ) -> MeasuredArray:
-    """An array from anechoic responses [direction, mic, tap], at any gain and bulk delay.
+    """An array from its anechoic responses.
 
-    The angles give each direction; one value stands for all.
+    Args:
+        impulse_responses: (direction, microphone, tap), at any gain and bulk delay.
+        azimuth_deg: Each direction's angle to the left of the front. One value stands for all.
+        elevation_deg: Each direction's angle above the horizon. One value stands for all.
+        rate_hz: The responses' sample rate.
+
+    Returns:
+        An array that interpolates between the directions.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> import numpy as np
+        >>> pulses = np.eye(32)[[[10, 10], [8, 12], [10, 10], [12, 8]]]
+        >>> fb.measured_array(pulses, [0, 90, 180, 270], 0, 16000).count
+        2
     """
     given, _ = _from_arrays(impulse_responses, azimuth_deg, elevation_deg, rate_hz)
     notes: list[str] = []
@@ -61,7 +98,24 @@ def save_array_sofa(
     elevation_deg: ArrayLike,
     rate_hz: float,
 ) -> None:
-    """Save the arguments of `measured_array` unchanged, as a SOFA file for `--array`."""
+    """Save an array's responses unchanged, as a SOFA file for `load_array` and `--array`.
+
+    Args:
+        path: The file to write. Its name ends in `.sofa`.
+        impulse_responses: (direction, microphone, tap), as for `measured_array`.
+        azimuth_deg: Each direction's azimuth, or one for all.
+        elevation_deg: Each direction's elevation, or one for all.
+        rate_hz: The responses' sample rate.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> import numpy as np, os, tempfile
+        >>> pulses = np.eye(32)[[[10, 10], [8, 12], [10, 10], [12, 8]]]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fb.save_array_sofa(f"{folder}/pair.sofa", pulses, [0, 90, 180, 270], 0, 16000)
+        ...     os.listdir(folder)
+        ['pair.sofa']
+    """
     given, sources = _from_arrays(impulse_responses, azimuth_deg, elevation_deg, rate_hz)
     usable_measurements("impulse_responses", given, [])
     attributes = {"Title": "Responses of a microphone array", "RoomType": "free field"}

@@ -20,20 +20,24 @@ _MARKS = {
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
+class NotTextError(InputError):
+    """A file that should be text is binary."""
+
+
 def read_text(path: StrPath) -> str:
     """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with every line end as "\\n"."""
     path = readable_file(path)
     check_count(path, path.stat().st_size, MAX_TEXT_BYTES, "bytes", "Is it the right file?")
     data = path.read_bytes()
     if data.startswith(_WORKBOOK_SIGNATURES):
-        raise InputError(f"{path}: this is a workbook or an archive, not text. Save it as CSV.")
+        raise NotTextError(f"{path}: this is a workbook or an archive, not text. Save it as CSV.")
     try:
         text, guessed = data.decode(_encoding(data)), False
     except UnicodeDecodeError:
         text, guessed = data.decode("cp1252", errors="replace"), True
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if re.search(r"[\x00-\x08]", text):
-        raise InputError(f"{path}: this is not a text file, or it is damaged. Save it as UTF-8.")
+        raise NotTextError(f"{path}: this is not a text file, or it is damaged. Save it as UTF-8.")
     if guessed:
         warnings.warn(
             f"{path}: not UTF-8, so read as Windows-1252. If letters look wrong, save it as UTF-8.",

@@ -13,6 +13,7 @@ from synthetic_sofa import AZIMUTH, ELEVATION, error_db, vectors
 from fovbsm_jax.acoustics.arrays import FreeFieldArray, MeasuredArray, RigidSphereArray
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.arrays import load_array, measured_array, save_array_sofa
+from fovbsm_jax.io.geometry import EXAMPLE_ARRAYS
 
 ROOT = Path(__file__).parents[2]
 POSITIONS = np.array(
@@ -44,10 +45,16 @@ def test_built_in_names_go_in_any_case_and_misspellings_get_a_suggestion():
         load_array("semicircle")
 
 
-def test_the_example_files_load():
-    glasses, sphere = (
-        load_array(ROOT / "data/arrays" / name) for name in ("glasses4.csv", "sphere6.csv")
-    )
+def test_a_checkout_has_copies_of_the_packaged_examples():
+    copies = {path.stem: path.read_text() for path in ROOT.glob("data/arrays/*")}
+    assert copies == {name: path.read_text() for name, path in EXAMPLE_ARRAYS.items()}
+
+
+def test_the_examples_are_found_by_name_outside_a_checkout(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match="give just 'glasses4'"):
+        load_array("data/arrays/glasses4.csv")
+    glasses, sphere = load_array("glasses4"), load_array("Sphere6")
     assert type(glasses) is FreeFieldArray
     np.testing.assert_allclose(glasses.positions_m, POSITIONS)
     assert isinstance(sphere, RigidSphereArray)
@@ -73,7 +80,7 @@ def test_units_come_from_the_header(tmp_path, text):
         ("x,y,z\n2,7.8,3\n9,6.5,3.5", "line 3: .*centimetres or millimetres.*x_cm"),
         ("x_mm,y_mm,z_mm\n0.1,0,0\n0,0.1,0", "within 0.5 mm of the one on line 2"),
         ("x,y,z\n0.1,0,0", "one microphone"),
-        ("x,y\n0.1,0\n0,0.1", "no column is headed z_m"),
+        ("x,z\n0.1,0\n0,0.1", "no column is headed y_m"),
         ("x,y,z\n" + "0,0,0\n" * 65, "65 microphones, but the limit is 64"),
         ("x,y,z,sphere_radius\n0.1,0,0,0.1\n0,0.2,0", "line 3: .*not on the sphere"),
         ("x,y,z,sphere_radius\n0.1,0,0,0.1\n0,0.2,0,0.2", "different sphere radii"),

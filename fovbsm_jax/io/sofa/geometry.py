@@ -27,9 +27,14 @@ def source_positions(file: SofaFile, measurements: int, emitters: int) -> np.nda
     return np.broadcast_to(offsets @ axes, (measurements, emitters, 3)).reshape(-1, 3)
 
 
+def receiver_positions(file: SofaFile) -> np.ndarray:
+    """[receiver, 3] as the file states them; one row of zeros if it does not."""
+    return _positions(file, "ReceiverPosition", "MR", default=np.zeros(3))[0]
+
+
 def first_receiver_is_right(file: SofaFile) -> bool:
     """Whether `ReceiverPosition` lists the right ear first."""
-    y = _positions(file, "ReceiverPosition", "MR", default=np.zeros(3))[0, :, 1]
+    y = receiver_positions(file)[:, 1]
     return bool(y[0] < y[-1])
 
 

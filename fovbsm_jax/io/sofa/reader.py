@@ -7,6 +7,7 @@ from fovbsm_jax.io.limits import MAX_RESPONSE_RATE_HZ, check_rate, check_respons
 from fovbsm_jax.io.measurements import usable_measurements
 from fovbsm_jax.io.sofa.file import SofaFile
 from fovbsm_jax.io.sofa.geometry import outer_shell, source_positions
+from fovbsm_jax.io.sofa.sign import runs_backwards
 from fovbsm_jax.io.sofa.spectra import from_sections, from_spectra, tap_count
 
 _SECTION_RESPONSE_S = 0.02
@@ -40,6 +41,7 @@ def read_measurements(file: SofaFile, notes: list[str]) -> Measurements:
             "Correct SourcePosition."
         )
     keep = outer_shell(positions)
+    directions = (positions / radii[:, None])[keep]
 
     def read(name: str, default: float | None = None) -> np.ndarray:
         values = file.values(name, "MERN", default)
@@ -52,6 +54,12 @@ def read_measurements(file: SofaFile, notes: list[str]) -> Measurements:
         check_response_size(file.path, keep.sum(), receivers, tap_count(frequencies_hz))
         spectra = read("Data_Real") + 1j * read("Data_Imag")
         responses, rate_hz, start_s = from_spectra(spectra, frequencies_hz)
+        if runs_backwards(file, responses, rate_hz, directions):
+            responses, rate_hz, start_s = from_spectra(spectra.conj(), frequencies_hz)
+            notes.append(
+                "its spectra have the opposite sign convention, as Mesh2HRTF's have: nearer "
+                "receivers hear a source later. They were conjugated."
+            )
         delays_s = np.full(responses.shape[:2], start_s)
     else:
         rate_hz = _rate_hz(file)
@@ -62,7 +70,6 @@ def read_measurements(file: SofaFile, notes: list[str]) -> Measurements:
         taps = round(_SECTION_RESPONSE_S * rate_hz)
         check_response_size(file.path, len(responses), receivers, taps)
         responses = from_sections(responses, taps)
-    directions = (positions / radii[:, None])[keep]
     measurements = Measurements(responses, directions, rate_hz, delays_s)
     return usable_measurements(file.path, measurements, notes)
 

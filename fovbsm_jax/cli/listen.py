@@ -34,7 +34,7 @@ class Prepare:
     methods: tuple[str, ...] = ("bsm", "fov", "net", "focus")
     """The methods to render."""
     array: str | None = None
-    """A built-in name, a CSV of positions or a SOFA file. The default is aria5."""
+    """An array's name, a file of positions or a SOFA file. The default is aria5."""
     hrtf: Path | None = None
     """A SOFA file. The default is the KU100."""
     model: tuple[Path, ...] = ()

@@ -3,12 +3,16 @@
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from fovbsm_jax.errors import InputError
+import numpy as np
+
+from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.text import suggestion
+from fovbsm_jax.listening.design import complete_part, left_out
 from fovbsm_jax.listening.ratings import Ratings
 from fovbsm_jax.listening.statistics import anova, describe, paired_test
 
@@ -18,18 +22,28 @@ _REFERENCE_NAME = re.compile(r"(hidden[\W_]?)?ref(erence)?", re.IGNORECASE)
 _PAPER_PAIRS = (("net", "fov"), ("FoV-BSM-Net", "FoV-BSM"))
 
 _Pair = tuple[str, str]
+_Test = tuple[str, _Pair]  # A scene, and two of its methods.
 
 
 def analyze(
     ratings: Ratings, reference: str | None, screening: bool, compare: Sequence[str] = ()
 ) -> tuple[Ratings, dict[str, Any]]:
     """The ratings that screening keeps, and the results. `compare` lists methods in pairs."""
-    reference = _find_reference(ratings.methods, reference, screening)
+    reference = _find_reference(ratings.methods, reference)
+    if screening and reference is None:
+        screening = False
+        warnings.warn(
+            f"none of {', '.join(ratings.methods)} is called reference, so the listeners are not "
+            "screened. Name the hidden reference with --reference, or add --no-screening.",
+            InputWarning,
+            stacklevel=2,
+        )
     order = sorted(range(len(ratings.methods)), key=lambda k: ratings.methods[k] != reference)
     methods = [ratings.methods[k] for k in order]
     ratings = replace(ratings, methods=methods, scores=ratings.scores[..., order])
     ratings, dropped = _screen(ratings) if screening else (ratings, [])
-    effects = anova(ratings.scores)
+    part, planned = complete_part(ratings), _planned_pairs(methods, compare)
+    effects, pairwise = anova(part.scores), list(_pairwise(ratings, reference, planned))
     return ratings, {
         "format": "fovbsm listening results",
         "version": RESULTS_VERSION,
@@ -39,26 +53,25 @@ def analyze(
         "reference": reference,
         "screening": {"applied": screening, "dropped": dropped},
         "anova": effects,
-        "pairwise": list(_pairwise(ratings, reference, _planned_pairs(methods, compare))),
+        "pairwise": pairwise,
         "descriptives": [
-            {"scene": scene, "method": method} | describe(ratings.scores[:, s, m])
-            for (s, scene), (m, method) in itertools.product(
-                enumerate(ratings.scenes), enumerate(methods)
-            )
+            {"scene": scene, "method": method} | describe(scores)
+            for scene in ratings.scenes
+            for method, scores in ratings.rated_in(scene).items()
         ],
-        "notes": list(_notes(ratings, effects)),
+        "notes": [*left_out(ratings, part), *_untested(planned, pairwise), *_notes(part, effects)],
     }
 
 
-def _find_reference(methods: Sequence[str], name: str | None, screening: bool) -> str | None:
+def _find_reference(methods: Sequence[str], name: str | None) -> str | None:
     if name is not None:
         _check_method("--reference", name, methods)
         return name
     found = [method for method in methods if _REFERENCE_NAME.fullmatch(method)]
-    if len(found) > 1 or (screening and not found):
+    if len(found) > 1:
         raise InputError(
             f"cannot tell which of {', '.join(methods)} is the hidden reference. "
-            "Name it with --reference; if the test had none, add --no-screening."
+            "Name it with --reference."
         )
     return found[0] if found else None
 
@@ -71,12 +84,13 @@ def _check_method(option: str, name: str, methods: Sequence[str]) -> None:
 def _screen(ratings: Ratings) -> tuple[Ratings, list[dict[str, Any]]]:
     """The hidden-reference rule of ITU-R BS.1534-3. The reference is method 0."""
     misses = (ratings.scores[..., 0] < LOWEST_REFERENCE).sum(1)
-    keep = misses / len(ratings.scenes) <= MOST_MISSES
+    scenes = np.count_nonzero(~np.isnan(ratings.scores[0, :, 0]))
+    keep = misses / scenes <= MOST_MISSES
     dropped = [
         {
             "listener": listener,
             "reason": f"rated the hidden reference below {LOWEST_REFERENCE} "
-            f"in {count} of {len(ratings.scenes)} scenes",
+            f"in {count} of {scenes} scenes",
         }
         for listener, count, kept in zip(ratings.listeners, misses, keep, strict=True)
         if not kept
@@ -105,19 +119,33 @@ def _planned_pairs(methods: Sequence[str], compare: Sequence[str]) -> list[_Pair
 
 def _pairwise(ratings: Ratings, reference: str | None, planned: list[_Pair]) -> Iterator[dict]:
     """As in the paper, the reference's family is one scene; planned pairs span all scenes."""
-    others = [method for method in ratings.methods if method != reference]
-    every, scenes = list(itertools.combinations(others, 2)), len(ratings.scenes)
-    unplanned = [pair for pair in every if pair not in planned and pair[::-1] not in planned]
-    families = {
-        "reference": ([(reference, other) for other in others] if reference else [], len(others)),
-        "planned": (planned, len(planned) * scenes),
-        "exploratory": (unplanned, len(every) * scenes),
-    }
-    for family, (pairs, comparisons) in families.items():
-        for (s, scene), pair in itertools.product(enumerate(ratings.scenes), pairs):
-            first, second = (ratings.scores[:, s, ratings.methods.index(name)] for name in pair)
-            labels = {"family": family, "scene": scene, "first": pair[0], "second": pair[1]}
-            yield labels | paired_test(first, second, comparisons)
+    rated = {scene: ratings.rated_in(scene) for scene in ratings.scenes}
+    against_reference, chosen, every = list[_Test](), list[_Test](), list[_Test]()
+    for scene, scores in rated.items():
+        others = [method for method in scores if method != reference]
+        if reference in scores:
+            against_reference += [(scene, (reference, other)) for other in others]
+        chosen += [(scene, pair) for pair in planned if set(pair) <= set(scores)]
+        every += [(scene, pair) for pair in itertools.combinations(others, 2)]
+
+    def test(family: str, scene: str, pair: _Pair, comparisons: int) -> dict:
+        labels = {"family": family, "scene": scene, "first": pair[0], "second": pair[1]}
+        return labels | paired_test(rated[scene][pair[0]], rated[scene][pair[1]], comparisons)
+
+    for scene, pair in against_reference:
+        yield test("reference", scene, pair, len(rated[scene]) - 1)
+    for scene, pair in chosen:
+        yield test("planned", scene, pair, len(chosen))
+    for scene, pair in every:
+        if pair not in planned and pair[::-1] not in planned:
+            yield test("exploratory", scene, pair, len(every))
+
+
+def _untested(planned: Sequence[_Pair], pairwise: Sequence[dict]) -> Iterator[str]:
+    tested = {(test["first"], test["second"]) for test in pairwise}
+    for first, second in planned:
+        if (first, second) not in tested:
+            yield f"No scene has both {first} and {second}, so that planned pair is not tested."
 
 
 def _notes(ratings: Ratings, effects: dict[str, dict[str, float]]) -> Iterator[str]:
@@ -126,7 +154,7 @@ def _notes(ratings: Ratings, effects: dict[str, dict[str, float]]) -> Iterator[s
         yield "There is one listener. The tests need at least two."
         return
     if len(ratings.scenes) < 2:
-        yield "There is one scene, so the ANOVA tests the method only."
+        yield "The ANOVA has one scene, so it tests the method only."
         effects = {"method": effects["method"]}
     for name, effect in effects.items():
         if math.isnan(effect["F"]):

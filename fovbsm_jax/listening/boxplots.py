@@ -16,9 +16,10 @@ def boxplots(ratings: Ratings) -> Figure:
     labels = [textwrap.fill(method, 12) for method in ratings.methods]
     figure = Figure((max(4.5, 0.95 * boxes) * columns, 3.3 * rows), layout="constrained")
     for s, scene in enumerate(ratings.scenes):
+        rated = ratings.rated_in(scene)
         axes = figure.add_subplot(rows, columns, s + 1)
         axes.boxplot(
-            ratings.scores[:, s],
+            [rated.get(method, []) for method in ratings.methods],
             tick_labels=labels,
             patch_artist=True,
             boxprops={"facecolor": "#cfe0f5"},

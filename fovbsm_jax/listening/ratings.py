@@ -1,6 +1,7 @@
-"""Ratings from our CSV files and webMUSHRA's, checked to be one for every cell of the design."""
+"""Ratings from our CSV files and webMUSHRA's, checked to be the same set from everyone."""
 
 import itertools
+import math
 import re
 import unicodedata
 import warnings
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.io.limits import MAX_RATING_CELLS, check_count
 from fovbsm_jax.io.tables import Row, read_table
 from fovbsm_jax.io.text import read_text, suggestion
 from fovbsm_jax.listening.codes import decode
@@ -26,7 +28,7 @@ _Cell = tuple[str, str, str]
 
 @dataclass(frozen=True)
 class Ratings:
-    """A complete design, with the names along each axis."""
+    """Scores with the names along each axis. They are NaN where a scene lacks a method."""
 
     listeners: list[str]
     scenes: list[str]
@@ -36,7 +38,14 @@ class Ratings:
     def rows(self) -> Iterator[tuple[str, str, str, float]]:
         """The values of `COLUMNS` for each rating."""
         cells = itertools.product(self.listeners, self.scenes, self.methods)
-        return ((*cell, float(score)) for cell, score in zip(cells, self.scores.flat, strict=True))
+        for cell, score in zip(cells, self.scores.flat, strict=True):
+            if not np.isnan(score):
+                yield *cell, float(score)
+
+    def rated_in(self, scene: str) -> dict[str, Float[np.ndarray, " listener"]]:
+        """The scores of each method that this scene has."""
+        scores = self.scores[:, self.scenes.index(scene)].T
+        return {self.methods[m]: scores[m] for m in np.flatnonzero(~np.isnan(scores[:, 0]))}
 
 
 def find_tables(paths: Sequence[Path]) -> list[Path]:
@@ -78,13 +87,19 @@ def read_ratings(
     axes = [sorted({cell[axis] for cell in rows}, key=_natural) for axis in range(3)]
     if len(axes[2]) < 2:
         raise InputError(f"{paths[0]}: there are fewer than two methods, so nothing to compare.")
-    for listener, scene, method in itertools.product(*axes):
-        if (listener, scene, method) not in rows:
-            raise _missing((listener, scene, method), rows, len(axes[0]))
-    values = [
-        scores[listener, scene, method] for listener, scene, method in itertools.product(*axes)
-    ]
-    return Ratings(axes[0], axes[1], axes[2], np.reshape(values, [len(axis) for axis in axes]))
+    shape = [len(names) for names in axes]
+    what = "combinations of listener, scene and method"
+    check_count(paths[0], math.prod(shape), MAX_RATING_CELLS, what, "Are the columns right?")
+    values = np.full(shape, np.nan)
+    places = [{name: place for place, name in enumerate(names)} for names in axes]
+    for cell, score in scores.items():
+        values[tuple(place[name] for place, name in zip(places, cell, strict=True))] = score
+    rated = ~np.isnan(values)
+    for listener, scene, method in np.argwhere(rated.any(0) & ~rated):
+        raise _missing((axes[0][listener], axes[1][scene], axes[2][method]), rows, shape[0])
+    if rated[0].sum(1).max() < 2:
+        raise InputError(f"{paths[0]}: no scene has two methods, so there is nothing to compare.")
+    return Ratings(axes[0], axes[1], axes[2], values)
 
 
 def _read_cells(path: Path, listener_column: str | None) -> Iterator[tuple[_Cell, Row]]:

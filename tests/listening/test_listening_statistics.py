@@ -132,7 +132,8 @@ def test_impossible_requests_say_what_to_do(refusal, ratings_file):
     assert "drops every listener (synthetic-0, synthetic-1)" in refusal("analyze", path)
     assert "list pairs" in refusal("analyze", path, "--no-screening", "--compare", "a")
     assert "Did you mean 'ref'?" in refusal("analyze", path, "--reference", "reff")
-    assert "Name it with --reference" in refusal("analyze", ratings_file([[[1, 2]]], "ab"))
+    two_references = ratings_file([[[1, 2]]], ("ref", "reference"))
+    assert "Name it with --reference" in refusal("analyze", two_references)
 
 
 def test_a_terminal_without_a_names_letters_gets_them_escaped(ratings_file, tmp_path, monkeypatch):

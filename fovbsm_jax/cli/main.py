@@ -12,9 +12,10 @@ import io
 import platform
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from fovbsm_jax import __version__
+from fovbsm_jax.cli.addresses import refuse_addresses
 from fovbsm_jax.errors import InputError, InputWarning
 
 COMMANDS = {
@@ -35,8 +36,16 @@ def _usage() -> str:
     return f"usage: fovbsm COMMAND [options]\n\n{rows}\n\n`fovbsm COMMAND --help` lists options."
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"fovbsm: warning: {message}", file=sys.stderr)
+def _warning_printer() -> Callable[..., None]:
+    """Prints each warning once, though a command may open the same file several times."""
+    shown = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"fovbsm: warning: {message}", file=sys.stderr)
+
+    return show
 
 
 def _tune_process() -> None:
@@ -73,7 +82,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = _warning_printer()
+            refuse_addresses(name, options)
             return command.run(options) or 0
     except (InputError, OSError) as error:
         print(f"fovbsm: {error}", file=sys.stderr)

@@ -2,12 +2,15 @@
 
 import json
 import os
+from dataclasses import make_dataclass
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pytest
 from fixtures.bucket import memory_bucket
 
+from fovbsm_jax.cli.addresses import refuse_addresses
+from fovbsm_jax.cli.main import main
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.arrays import load_array
 from fovbsm_jax.io.atomic import atomic_path, refuse_overwrite, write_json, write_text
@@ -76,3 +79,39 @@ def test_an_interrupted_write_leaves_the_buckets_old_file(bucket):
         temporary.write_text("half")
         raise KeyboardInterrupt
     assert [path.read_text() for path in bucket.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "demo --out gs://bucket/a",
+        "render a.wav gs://bucket/a",
+        "render a.wav b.wav --array gs://bucket/a",
+        "export gs://bucket/a",
+        "download --out s3://bucket/a",
+        "simulate --speech gs://bucket/a",
+        "simulate --speech . --out ftp://bucket/a",
+        "train --out ftp://bucket/a",
+        "train --data here file://bucket/a",
+        "train --recipe gs://bucket/a",
+        "eval --out gs://bucket/a",
+        "sweep --out gs://bucket/a",
+        "listen prepare --out here --save-stimuli gs://bucket/a",
+        "listen analyze a.csv --out gs://bucket/a",
+    ],
+)
+def test_every_command_refuses_an_address_before_it_starts(line, capsys, monkeypatch):
+    monkeypatch.setattr(f"fovbsm_jax.cli.{line.split()[0]}.run", pytest.fail)
+    assert main(line.split()) == 2
+    assert "://bucket/a: " in capsys.readouterr().err
+
+
+def test_runs_data_sets_and_texts_may_be_addresses():
+    def check(command, **values):
+        refuse_addresses(command, make_dataclass("Options", values)(**values))
+
+    check("train", data=(Path("gs://bucket/a"),), out=Path("gs://bucket/b"), init="gs://bucket/c")
+    check("simulate", out=Path("gs://bucket/a"))
+    check("listen", title="https://bucket/a", method="package.module:Class", out="a=b")
+    with pytest.raises(InputError, match=r"^gs://bucket/a: this is an address"):
+        check("eval", outputs=("theirs=gs://bucket/a",))

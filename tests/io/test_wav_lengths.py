@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from fovbsm_jax.cli.main import main
 from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.audio import open_recording
 
@@ -95,3 +96,15 @@ def test_compressed_samples_with_a_wrong_length_are_refused(tmp_path):
     data, _, start = wav("IMA_ADPCM", samples=SAMPLES[:, 0])
     with pytest.raises(InputError, match="wrong length, and its samples are compressed"):
         read(tmp_path / "a.wav", stating(data, start - 4, 256))
+
+
+def test_a_command_that_opens_a_file_twice_warns_once(tmp_path, monkeypatch, capsys):
+    data, _, start = wav()
+    (tmp_path / "a.wav").write_bytes(stating(data, start - 4, 0))
+
+    def run(_):
+        assert open_recording(tmp_path / "a.wav") == open_recording(tmp_path / "a.wav")
+
+    monkeypatch.setattr("fovbsm_jax.cli.demo.run", run)
+    assert main(["demo"]) == 0
+    assert capsys.readouterr().err.count("states 0 samples") == 1

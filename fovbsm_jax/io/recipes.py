@@ -16,6 +16,7 @@ from fovbsm_jax.io.text import read_text, suggestion
 
 T = TypeVar("T")
 
+_MOST_BITS = 128  # As many as a seed from NumPy's SeedSequence has.
 _KINDS = {
     bool: "true or false",
     int: "a whole number",
@@ -47,9 +48,10 @@ def find_recipe(name_or_path: StrPath, folder: Path) -> StrPath:
 
 def load_recipe(path: StrPath, cls: type[T]) -> T:
     """Read a TOML file into the dataclass `cls`. Keys that it leaves out keep their defaults."""
+    text = read_text(path)
     try:
-        mapping = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        mapping = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:  # Besides bad syntax, a number of 5,000 digits.
         raise InputError(
             f"{path}: not valid TOML: {error}. Write `key = value`, with decimal points in "
             "numbers, and text and Windows paths in straight single quotes."
@@ -67,6 +69,8 @@ def recipe_from_dict(mapping: Mapping[str, Any], cls: type[T], origin: StrPath) 
 
 def _convert(value: Any, hint: Any, key: str, default: Any = None) -> Any:
     form, members = typing.get_origin(hint), typing.get_args(hint)
+    if type(value) is int and value.bit_length() > _MOST_BITS:
+        raise InputError(f"{key} is far too large. Correct it.")
     if form in (typing.Union, types.UnionType):
         for member in members:
             try:

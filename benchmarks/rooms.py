@@ -2,6 +2,8 @@
 
 import functools
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pyroomacoustics
@@ -26,8 +28,20 @@ def _ours(room: fb.Room, simulator: fb.Simulator, absorption: float, order: int)
     return simulator.responses(image_sources(room, SOURCE_M, max_order=order), absorption)
 
 
+def _counted(call: Callable[[], Any], cpu_s: list[float]) -> Any:
+    """Make the call, and note the processor time of all its threads."""
+    start = time.process_time()
+    result = call()
+    cpu_s.append(time.process_time() - start)
+    return result
+
+
 def ratios(rounds: int) -> dict:
-    """`simulation_speedup`: both sides find and sum the same image sources."""
+    """`simulation_speedup`: both sides find and sum the same image sources, on every core.
+
+    `simulation_cpu_speedup` is the same ratio in processor time, which is what counts when each
+    core has a worker of its own.
+    """
     array, hrtf, start = fb.load_array("aria5"), fb.load_hrtf(), time.perf_counter()
     simulator = fb.Simulator(array, hrtf)
     setup_s, rows = time.perf_counter() - start, []
@@ -40,7 +54,9 @@ def ratios(rounds: int) -> dict:
             "theirs": functools.partial(_theirs, room, array.positions_m, *walls),
             "ours": functools.partial(_ours, room, simulator, *walls),
         }
-        theirs, ours = side_by_side(calls, rounds).values()
+        cpu_s: dict[str, list[float]] = {name: [] for name in calls}
+        counted = {name: functools.partial(_counted, calls[name], cpu_s[name]) for name in calls}
+        theirs, ours = side_by_side(counted, rounds).values()
         length = min(map(len, theirs.result))
         wanted = np.stack([response[:length] for response in theirs.result])
         error_db = 10 * np.log10(
@@ -54,8 +70,14 @@ def ratios(rounds: int) -> dict:
             {
                 "pyroomacoustics_ms": 1e3 * theirs.seconds,
                 "ms": 1e3 * ours.seconds,
+                "pyroomacoustics_cpu_ms": 1e3 * float(np.median(cpu_s["theirs"][1:])),
+                "cpu_ms": 1e3 * float(np.median(cpu_s["ours"][1:])),
                 "error_db": float(error_db),
             }
         )
-    speedup = sum(row["pyroomacoustics_ms"] for row in rows) / sum(row["ms"] for row in rows)
-    return {"simulation_speedup": speedup, "simulation": {"setup_s": setup_s, "rooms": rows}}
+    totals = {key: sum(row[key] for row in rows) for key in rows[0]}
+    return {
+        "simulation_speedup": totals["pyroomacoustics_ms"] / totals["ms"],
+        "simulation_cpu_speedup": totals["pyroomacoustics_cpu_ms"] / totals["cpu_ms"],
+        "simulation": {"setup_s": setup_s, "rooms": rows},
+    }

@@ -13,6 +13,7 @@ import scipy.sparse
 from jaxtyping import Float
 
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
+from fovbsm_jax.simulation.high_pass import high_pass
 from fovbsm_jax.simulation.rooms import Images
 
 LEAD = 40
@@ -20,46 +21,27 @@ _LEAD_S = 2.5e-3
 _POINT_STEPS = 16
 _TABLE_STEPS = 8
 _TABLE_CELLS = 20
+_TAPS_AT_ONCE = 4
 _EXACT_ORDER = 2
 _FAINT, _FAINTEST = 2e-3, 1e-4
+"""Shares of the energy below which a tail gets coarser steps."""
 _BLOCK = 16
-_GROUP = 8
-
-
-def _overlap_add(filters: Float[np.ndarray, "sample tap channel"]) -> np.ndarray:
-    """The sum of filters that start one sample apart, as (sample, channel)."""
-    length, taps, channels = filters.shape
-    if taps > 2 * _GROUP:
-        # Summing neighbours first takes fewer passes, each of which holds Python's lock.
-        groups = np.zeros((length // _GROUP + 1, taps // _GROUP + 2, _GROUP * channels), np.float32)
-        for k in range(_GROUP):
-            part = filters[k::_GROUP]
-            groups.reshape(len(groups), -1, channels)[: len(part), k : k + taps] += part
-        return _overlap_add(groups).reshape(-1, channels)
-    total = np.zeros((length + taps, channels), filters.dtype)
-    # Filters a whole length apart lie end to end, so each pass adds contiguous memory.
-    for first in range(taps):
-        part = filters[first::taps]
-        total[first : first + len(part) * taps].reshape(part.shape)[...] += part
-    return total
+_RANK, _FAINTEST_RANK = 8, 5
+"""So many sincs leave an error of -158 dB, and of -79 dB in a tail that is 40 dB down."""
 
 
 @functools.cache
-def _sinc_matrix() -> np.ndarray:
-    """From a block of the fine grid of delays to the samples that its windowed sincs cover."""
+def _sinc_factors(rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """From a block of the fine grid of delays to the samples that its windowed sincs cover.
+
+    The sincs of one sample's steps are nearly combinations of a few. The first factor gives those
+    few their weights, and the second spreads a block's weights over the samples.
+    """
     offsets = np.arange(-LEAD, LEAD + 1)[None] - np.arange(_POINT_STEPS)[:, None] / _POINT_STEPS
-    kernels = np.sinc(offsets) * np.hanning(2 * LEAD + 1)[None]
-    rows = [np.pad(kernels, ((0, 0), (k, _BLOCK - 1 - k))) for k in range(_BLOCK)]
-    return np.concatenate(rows).astype(np.float32)
-
-
-@functools.cache
-def _high_pass_sections(rate_hz: int) -> np.ndarray:
-    return scipy.signal.butter(2, 10, "highpass", fs=rate_hz, output="sos")
-
-
-def _high_pass(responses: np.ndarray, rate_hz: int) -> np.ndarray:
-    return scipy.signal.sosfiltfilt(_high_pass_sections(rate_hz), responses).astype(np.float32)
+    sincs = np.sinc(offsets) * np.hanning(2 * LEAD + 1)[None]
+    basis = np.linalg.svd(sincs, full_matrices=False).U[:, :rank]
+    rows = [np.pad(basis.T @ sincs, ((0, 0), (k, _BLOCK - 1 - k))) for k in range(_BLOCK)]
+    return basis.astype(np.float32), np.concatenate(rows).T.astype(np.float32)
 
 
 def _parts(images: Images, amplitudes: np.ndarray) -> Iterator[tuple[slice, float]]:
@@ -78,10 +60,37 @@ def _add_at(total: np.ndarray, start: int, values: np.ndarray) -> None:
     window += values[..., : window.shape[-1]]
 
 
-def _scatter(steps: np.ndarray, rows: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+def _scatter(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     total = np.zeros(size, values.dtype)
-    np.add.at(total, (steps.astype(np.int32) + rows).ravel().astype(np.intp), values.ravel())
+    np.add.at(total, places.ravel(), values.ravel())
     return total
+
+
+def _on_fine_grid(
+    delays: Float[np.ndarray, "mic image"],
+    values: Float[np.ndarray, "mic image"],
+    first: int,
+    size: int,
+    nearest: bool,
+) -> Float[np.ndarray, " mic*step"]:
+    """Each microphone's `size` steps from `first` on. This overwrites `delays`.
+
+    A value goes to the `nearest` step, or is shared between the two on either side.
+    """
+    whole = np.rint(delays, out=delays) if nearest else np.floor(delays)
+    places = whole.astype(np.int32)
+    places += size * np.arange(len(delays), dtype=np.int32)[:, None] - first
+    if nearest:
+        return _scatter(places, values, len(delays) * size)
+    # The real part holds an image's amplitude, and the imaginary part the share of it that belongs
+    # to the next step: one scatter does both.
+    pairs = np.empty(delays.shape, np.complex64)
+    delays -= whole
+    pairs.real, pairs.imag = values, np.multiply(values, delays, out=delays)
+    pairs = _scatter(places, pairs, len(delays) * size)
+    fine = pairs.real - pairs.imag
+    fine[1:] += pairs.imag[:-1]
+    return fine
 
 
 def point_responses(
@@ -91,29 +100,49 @@ def point_responses(
     steps_per_m, block = np.float32(rate_hz * _POINT_STEPS / SPEED_OF_SOUND), _BLOCK * _POINT_STEPS
     positions = np.asarray(positions_m, np.float32) * steps_per_m
     mics, squares = len(positions), np.sum(positions**2, 1, keepdims=True)
-    blocks = np.zeros((mics, length // _BLOCK + 2, _sinc_matrix().shape[1]), np.float32)
+    reach = float(np.sqrt(squares.max())) + 2
+    spread = 2 * LEAD // _BLOCK + 1
+    # Blocks run along the last axis, so that each sum below is over contiguous memory.
+    total = np.zeros((_BLOCK, mics, length // _BLOCK + spread + 2), np.float32)
     for part, share in _parts(images, gains / images.distances_m):
+        to_centre = images.distances_m[part] * steps_per_m
+        earliest, latest = to_centre.min() - reach, to_centre.max() + reach
+        first, stop = max(int(earliest), 0) // block, int(latest) // block + 1
         delays = (-2 * steps_per_m * positions) @ images.offsets_m[:, part]
-        delays += (images.distances_m[part] * steps_per_m) ** 2
+        delays += to_centre**2
         delays += squares
-        np.sqrt(np.maximum(delays, 1, out=delays), out=delays)
-        first, stop = int(delays.min()) // block, (int(delays.max()) + 1) // block + 1
-        rows = block * ((stop - first) * np.arange(mics, dtype=np.int32) - first)[:, None]
-        values, size = gains[part] * steps_per_m / delays, mics * (stop - first) * block
-        if share < _FAINTEST:
-            fine = _scatter(np.rint(delays), rows, values, size)
-        else:
-            # The real part holds an image's amplitude, and the imaginary part the share of it that
-            # belongs to the next point of the fine grid: one scatter does both.
-            whole, pairs = np.floor(delays), np.empty(delays.shape, np.complex64)
-            pairs.real, pairs.imag = values, values * (delays - whole)
-            pairs = _scatter(whole, rows, pairs, size)
-            fine = pairs.real - pairs.imag
-            fine[1:] += pairs.imag[:-1]
-        sincs = fine.reshape(-1, block) @ _sinc_matrix()
-        blocks[:, first:stop] += sincs.reshape(mics, stop - first, -1)
-    responses = [_overlap_add(x.reshape(len(x), -1, _BLOCK)).ravel()[:length] for x in blocks]
-    return _high_pass(np.stack(responses), rate_hz)
+        if earliest < 0:  # A source may be at a microphone.
+            np.maximum(delays, 1, out=delays)
+        np.sqrt(delays, out=delays)
+        values, size = gains[part] * steps_per_m / delays, (stop - first) * block
+        fine = _on_fine_grid(delays, values, first * block, size, share < _FAINTEST)
+        to_weights, to_samples = _sinc_factors(_FAINTEST_RANK if share < _FAINTEST else _RANK)
+        weights = (fine.reshape(-1, _POINT_STEPS) @ to_weights).reshape(len(fine) // block, -1)
+        sincs = (to_samples @ weights.T).reshape(spread, _BLOCK, mics, -1)
+        for later, pieces in enumerate(sincs):
+            _add_at(total, first + later, pieces)
+    return high_pass(total.transpose(1, 2, 0).reshape(mics, -1)[:, :length], rate_hz)
+
+
+def _filter_sum(
+    table: Float[np.ndarray, "row tap channel"],
+    rows: np.ndarray,
+    starts: np.ndarray,
+    amplitudes: np.ndarray,
+) -> Float[np.ndarray, "sample channel"]:
+    """The sum of the table's `rows`, each with its amplitude and from its sample in `starts`.
+
+    Filters that start a whole length apart lie end to end. So a sparse product lays them all in as
+    many lanes as there are taps. Read with lanes one sample shorter, each lane is one sample later
+    than the last, and all that remains is to add them.
+    """
+    _, taps, channels = table.shape
+    slots = int(starts.max()) // taps + 2
+    slot = starts // taps
+    places = (starts - slot * taps) * slots + slot
+    chosen = scipy.sparse.coo_array((amplitudes, (places, rows)), (taps * slots, len(table)))
+    lanes = (chosen @ table.reshape(len(table), -1)).ravel()[: -taps * channels].reshape(taps, -1)
+    return (np.ones(taps, np.float32) @ lanes).reshape(-1, channels)
 
 
 class DirectionalReceiver:
@@ -150,8 +179,10 @@ class DirectionalReceiver:
             for step in range(_TABLE_STEPS)
         ]
         self._channels = spectra.shape[1]
-        rows = np.stack(table, 1).swapaxes(2, 3).reshape(len(spectra) * _TABLE_STEPS, -1)
-        self._table = np.ascontiguousarray(rows, np.float32)
+        # Whole vectors of taps are summed more quickly than a ragged end.
+        padding = (0, 0), (0, 0), (0, -len(taper) % _TAPS_AT_ONCE), (0, 0)
+        rows = np.pad(np.stack(table, 1, dtype=np.float32).swapaxes(2, 3), padding)
+        self._table = np.ascontiguousarray(rows).reshape(-1, *rows.shape[2:])
 
     def _taps(self, spectra: np.ndarray, delays: np.ndarray) -> np.ndarray:
         ramps = np.exp(-2j * np.pi * (delays[:, None, None] + self._lead) * self._cycles)
@@ -163,39 +194,42 @@ class DirectionalReceiver:
         """The sample at which the sum of these images starts, and that sum."""
         x, y, z = offsets_m
         scale = (_TABLE_CELLS // stride) / (np.abs(x) + np.abs(y) + np.abs(z))
-        a, b = (
-            stride * np.rint(along * scale).astype(np.int32) + _TABLE_CELLS
-            for along in (x + y, x - y)
-        )
-        width = np.int32(2 * _TABLE_CELLS + 1)
-        fine = stride * np.rint(delays * (_TABLE_STEPS // stride)).astype(np.int32)
-        samples = fine // _TABLE_STEPS
-        rows = (((z > 0) * width + a) * width + b - samples) * _TABLE_STEPS + fine
-        first, stop = samples.min(), samples.max() + 1
-        shape = stop - first, len(self._table)
-        filters = scipy.sparse.coo_array((amplitudes, (samples - first, rows)), shape) @ self._table
-        return first + self._first, _overlap_add(filters.reshape(shape[0], -1, self._channels)).T
+        # These are whole numbers, but single precision holds them exactly and is quicker.
+        width = 2 * _TABLE_CELLS + 1
+        cells = np.rint((x + y) * scale) * width + np.rint((x - y) * scale)
+        times = np.rint(delays * (_TABLE_STEPS // stride)) * (stride / _TABLE_STEPS)
+        samples = np.floor(times)
+        places = stride * cells + (z > 0) * np.float32(width**2) + (times - samples)
+        rows = ((places + _TABLE_CELLS * (width + 1)) * _TABLE_STEPS).astype(np.int32)
+        first = int(samples.min())
+        starts = (samples - first).astype(np.int32)
+        return first + self._first, _filter_sum(self._table, rows, starts, amplitudes).T
 
     def responses(
-        self, images: Images, gains: np.ndarray, length: int
+        self, images: Images, gains: np.ndarray, length: int, map_shells: Callable = map
     ) -> Float[np.ndarray, "channel sample"]:
-        """The impulse response of each channel."""
+        """The impulse response of each channel. An executor's `map` shares out the shells."""
         amplitudes = gains / images.distances_m
-        delays = images.distances_m * np.float32(self._rate_hz / SPEED_OF_SOUND)
         exact = np.flatnonzero(images.reflections <= _EXACT_ORDER)
         exact_amplitudes = amplitudes[exact]
         amplitudes[exact] = 0
-        total = np.zeros((self._channels, length + self._lead - LEAD), np.float32)
-        for part, share in _parts(images, amplitudes):
+        samples_per_m = np.float32(self._rate_hz / SPEED_OF_SOUND)
+
+        def shell(part: slice, share: float) -> tuple[int, np.ndarray]:
             stride = 4 if share < _FAINTEST else 2 if share < _FAINT else 1
-            members = images.offsets_m[:, part], delays[part], amplitudes[part]
-            _add_at(total, *self._tabled(*members, stride))
+            delays = images.distances_m[part] * samples_per_m
+            return self._tabled(images.offsets_m[:, part], delays, amplitudes[part], stride)
+
+        total = np.zeros((self._channels, length + self._lead - LEAD), np.float32)
+        for start, response in map_shells(shell, *zip(*_parts(images, amplitudes), strict=True)):
+            _add_at(total, start, response)
 
         distances = images.distances_m[exact]
         spectra = np.asarray(
             self._respond((images.offsets_m[:, exact] / distances).T, 1 / distances)
         )
-        taps = self._taps(spectra.T, delays[exact] % 1) * exact_amplitudes[:, None, None]
-        for start, response in zip(delays[exact].astype(int), taps, strict=True):
+        delays = distances * samples_per_m
+        taps = self._taps(spectra.T, delays % 1) * exact_amplitudes[:, None, None]
+        for start, response in zip(delays.astype(int), taps, strict=True):
             _add_at(total, start, response)
-        return _high_pass(total, self._rate_hz)[:, self._lead - LEAD :]
+        return high_pass(total, self._rate_hz)[:, self._lead - LEAD :]

@@ -16,6 +16,8 @@ from fovbsm_jax.simulation.measures import decay_time_s
 Point = tuple[float, float, float]
 _MOST_IMAGES = 3e7
 _SHELL_M = 64
+_LAST_SHELL = 255
+"""A shell's number is one byte, which sorts fastest."""
 
 
 @dataclass(frozen=True)
@@ -85,10 +87,6 @@ PAPER_ROOMS = (
 )
 
 
-def _shells(distances_m: np.ndarray) -> np.ndarray:
-    return np.minimum(distances_m * (1 / _SHELL_M), 255).astype(np.uint8)
-
-
 class Images(NamedTuple):
     """Image sources, as seen from the head."""
 
@@ -103,9 +101,10 @@ class Images(NamedTuple):
 
     def shells(self) -> list[slice]:
         """Runs of images at similar distances, the nearest first."""
-        shells = _shells(self.distances_m)
-        edges = [0, *(1 + np.flatnonzero(shells[1:] != shells[:-1])), len(shells)]
-        return [slice(*ends) for ends in itertools.pairwise(edges)]
+        # The images are in order only from shell to shell, which is all that this search needs.
+        radii_m = _SHELL_M * np.arange(1, _LAST_SHELL + 1, dtype=np.float32)
+        edges = {0, *np.searchsorted(self.distances_m, radii_m).tolist(), len(self.distances_m)}
+        return [slice(*ends) for ends in itertools.pairwise(sorted(edges))]
 
 
 def image_sources(
@@ -135,13 +134,23 @@ def image_sources(
             np.minimum(stop, len(z) // 2 + spare + 1),
         )
     runs = np.maximum(stop - first, 0)
-    level = np.arange(runs.sum()) + np.repeat(first - (np.cumsum(runs) - runs), runs)
-    offsets_m = np.stack([np.repeat(x, runs), np.repeat(y, runs), z[level]])
-    distances_m = np.sqrt(np.einsum("xi,xi->i", offsets_m, offsets_m))
-    reflections = np.repeat(flat_count.astype(np.int32), runs) + z_count.astype(np.int32)[level]
+    level = np.repeat(first - (np.cumsum(runs) - runs), runs)
+    level += np.arange(len(level))
+    squares = np.repeat(x**2 + y**2, runs)
+    squares += (z**2).take(level, mode="clip")
+    distances_m = np.sqrt(squares, out=squares)
     # In shells, neighbours in the list are near in time and direction, so sums stay in the cache.
-    order = np.argsort(_shells(distances_m), kind="stable")
-    return Images(*(x.take(order, -1) for x in (offsets_m, distances_m, reflections)))
+    shells = np.clip(distances_m * (1 / _SHELL_M), 0, _LAST_SHELL).astype(np.uint8)
+    order = np.argsort(shells, kind="stable")
+    # No index is out of range, and "clip" spares the check.
+    level = level.take(order, mode="clip")
+    offsets_m = np.empty((3, len(order)), np.float32)
+    np.repeat(x, runs).take(order, out=offsets_m[0], mode="clip")
+    np.repeat(y, runs).take(order, out=offsets_m[1], mode="clip")
+    z.take(level, out=offsets_m[2], mode="clip")
+    reflections = np.repeat(flat_count.astype(np.int32), runs).take(order, mode="clip")
+    reflections += z_count.astype(np.int32).take(level, mode="clip")
+    return Images(offsets_m, distances_m.take(order, mode="clip"), reflections)
 
 
 @functools.lru_cache(maxsize=64)

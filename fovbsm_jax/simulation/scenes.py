@@ -110,7 +110,7 @@ class Simulator:
         # Measured responses, like HRTFs, are far-field until a model of distance is asked for.
         self._at_microphones = responder(array, near_field or not isinstance(array, MeasuredArray))
         self._at_ears = responder(hrtf, near_field)
-        self._other_core = ThreadPoolExecutor(1)
+        self._cores = ThreadPoolExecutor(2)
         self._blas = ThreadpoolController().select(user_api="blas")
         self._ears = DirectionalReceiver(self._at_ears, rate_hz)
         self._points = np.asarray(array.positions_m) if type(array) is FreeFieldArray else None
@@ -162,8 +162,10 @@ class Simulator:
         bulk = self._bulk
         # Idle BLAS threads spin, which would take the core from the other half of the work.
         with self._blas.limit(limits=1):
-            microphones = self._other_core.submit(record)
-            ears = np.pad(self._ears.responses(images, gains, length), ((0, 0), (bulk, 0)))
+            # The ears take longer, so whichever core is free takes their next shell of images.
+            microphones = self._cores.submit(record)
+            ears = self._ears.responses(images, gains, length, self._cores.map)
+            ears = np.pad(ears, ((0, 0), (bulk, 0)))
             return np.concatenate([np.pad(microphones.result(), ((0, 0), (0, bulk))), ears])
 
     def simulate(self, scene: Scene, speech: Sequence[np.ndarray]) -> Signals:

@@ -12,6 +12,7 @@ from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.hrtf import load_hrtf
 from fovbsm_jax.simulation import receivers
+from fovbsm_jax.simulation.high_pass import high_pass
 from fovbsm_jax.simulation.measures import t60_and_drr
 from fovbsm_jax.simulation.receivers import LEAD, point_responses
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS, Room, calibrated_absorption, image_sources
@@ -70,6 +71,21 @@ def test_t60_is_within_a_tenth_of_the_target(room):
     independent_s = pra.experimental.measure_rt60(response[0], 16000, decay_db=30)
     own_s, _ = t60_and_drr(response, LEAD + round(np.linalg.norm(source_m) / 343 * 16000), 16000)
     assert [independent_s, own_s] == pytest.approx([room.t60_s] * 2, rel=0.1)
+
+
+@pytest.mark.parametrize(("rate_hz", "length"), [(8000, 110), (16000, 5000), (96000, 30001)])
+def test_the_high_pass_by_blocks_is_scipy_s(rate_hz, length):
+    signals = 1 + np.random.default_rng(0).normal(size=(3, length)).astype(np.float32)
+    sections = scipy.signal.butter(2, 10, "highpass", fs=rate_hz, output="sos")
+    expected = scipy.signal.sosfiltfilt(sections, signals.astype(float))
+    np.testing.assert_allclose(high_pass(signals, rate_hz), expected, atol=1e-5)
+
+
+def test_shells_hold_every_image_once_and_in_order():
+    images = image_sources(PAPER_ROOMS[2], SOURCE_M, 200.0)
+    shells = [images.distances_m[part] // 64 for part in images.shells()]
+    assert [set(shell) for shell in shells] == [{0}, {1}, {2}, {3}]
+    assert sum(map(len, shells)) == len(images.distances_m)
 
 
 def test_t60_and_drr_of_a_pulse_with_an_exponential_tail():

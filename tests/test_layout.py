@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -6,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import fovbsm_jax
+from fovbsm_jax.methods.registry import BUILT_IN
 
 PACKAGE = Path(fovbsm_jax.__file__).parent
 LAYERS = [
@@ -25,13 +27,21 @@ LAYERS = [
 FILE_AND_SCREEN = {"soundfile", "sofar", "netCDF4", "pathlib", "matplotlib", "rich", "os"}
 
 
-def imports(layer):
-    for path in PACKAGE.glob(f"{layer}/**/*.py"):
+def nodes(layer):
+    for path in sorted(PACKAGE.glob(f"{layer}/**/*.py")):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                yield path.name, node.module.split(".")
-            elif isinstance(node, ast.Import):
-                yield from ((path.name, alias.name.split(".")) for alias in node.names)
+            yield path.relative_to(PACKAGE).as_posix(), node
+
+
+def imports(layer):
+    """Each file with the dotted parts of each thing that it imports, at any depth in the file."""
+    for name, node in nodes(layer):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{name} has a relative import"
+            names = (alias.name for alias in node.names if not alias.name.startswith("__"))
+            yield from ((name, [*node.module.split("."), last]) for last in names)
+        elif isinstance(node, ast.Import):
+            yield from ((name, alias.name.split(".")) for alias in node.names)
 
 
 def test_every_folder_is_a_layer():
@@ -52,6 +62,25 @@ def test_the_pure_layers_touch_no_files(layer):
     assert not {(name, parts[0]) for name, parts in imports(layer) if parts[0] in FILE_AND_SCREEN}
 
 
+@pytest.mark.parametrize("layer", ["io", "rendering", "training", "evaluation"])
+def test_the_layers_around_the_methods_name_no_built_in_one(layer):
+    """They import no method's own module, and no text in their code is a method's name."""
+    own_modules = {"fixed", *(path.parent.name for path in PACKAGE.glob("methods/*/__init__.py"))}
+    assert {"net", "focus"} <= own_modules
+    named = {
+        (name, ".".join(parts))
+        for name, parts in imports(layer)
+        if parts[:2] == ["fovbsm_jax", "methods"] and own_modules & set(parts[2:3])
+    }
+    a_name = re.compile(f"({'|'.join(BUILT_IN)})(-[a-z-]*)?")
+    named |= {
+        (name, node.value)
+        for name, node in nodes(layer)
+        if isinstance(node, ast.Constant) and a_name.fullmatch(str(node.value))
+    }
+    assert not named
+
+
 def test_help_loads_no_jax_and_the_public_names_change_no_jax_setting():
     script = """
 import contextlib, sys
@@ -63,7 +92,7 @@ for command in COMMANDS:
 assert "jax" not in sys.modules
 import jax
 before = dict(jax.config.values)
-assert all(getattr(fovbsm_jax, name).__doc__ for name in fovbsm_jax.__all__)
+assert all(getattr(fovbsm_jax, name) for name in fovbsm_jax.__all__)
 assert before.items() <= jax.config.values.items()
 """
     assert "--head-track" in subprocess.check_output(

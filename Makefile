@@ -2,7 +2,7 @@ PYTHON ?= python3
 SPEECH ?= data/LibriSpeech/train-clean-100
 BIN := .venv/bin
 
-.PHONY: demo test bench results
+.PHONY: demo test docs bench results
 
 demo: .venv/ready
 	$(BIN)/fovbsm demo --out out/demo
@@ -12,6 +12,9 @@ test: .venv/ready-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+docs: .venv/ready-dev
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/ready
 	$(BIN)/python benchmarks/run.py

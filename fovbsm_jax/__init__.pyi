@@ -18,8 +18,10 @@ from .acoustics.steering import (
 )
 from .acoustics.stft import bin_frequencies as bin_frequencies, istft as istft, stft as stft
 from .errors import InputError as InputError, InputWarning as InputWarning
+from .evaluation.api import evaluate as evaluate
 from .evaluation.gradients import check_gradients as check_gradients
-from .evaluation.sweep import sweep as sweep
+from .evaluation.results import Evaluation as Evaluation
+from .evaluation.sweep import Sweep as Sweep, sweep as sweep
 from .filters.apply import (
     apply_filters as apply_filters,
     convolve as convolve,
@@ -79,6 +81,7 @@ from .metrics.timbre import (
     colouration_db as colouration_db,
     treble_db as treble_db,
 )
+from .metrics.waveform_cues import ild_error_db as ild_error_db, itd_error_us as itd_error_us
 from .rendering.head import HeadTrack as HeadTrack
 from .rendering.live import StreamRenderer as StreamRenderer
 from .rendering.microphones.faults import MicrophoneFault as MicrophoneFault

@@ -6,10 +6,12 @@ from pathlib import Path
 from fovbsm_jax.cli.progress import progress_bar
 from fovbsm_jax.errors import InputError
 
+_METHODS = ("bsm", "bsm-tuned", "fov", "net", "focus")
+
 
 @dataclass(frozen=True)
 class Options:
-    """Simulate a scene, render it by bsm, fov, net and focus, and write a page to listen to."""
+    """Simulate a talker and a conversation, render them by each method, and write a page."""
 
     out: Path = Path("demo")
     """The folder for the WAV files and index.html."""
@@ -26,33 +28,37 @@ class Options:
 def run(options: Options) -> None:
     """Write the files."""
     from fovbsm_jax.evaluation import demo
-    from fovbsm_jax.evaluation.contenders import LineUp
+    from fovbsm_jax.evaluation.contenders import Conditions, build_bench
+    from fovbsm_jax.evaluation.entries import read_entries, serving
     from fovbsm_jax.evaluation.pages import staged
-    from fovbsm_jax.evaluation.scores import Scorer
+    from fovbsm_jax.evaluation.trial import REFERENCE
+    from fovbsm_jax.io.arrays import load_array
     from fovbsm_jax.io.atomic import refuse_overwrite, write_text
     from fovbsm_jax.io.audio import write_audio
-    from fovbsm_jax.rendering.setup import prepare_engine
+    from fovbsm_jax.io.hrtf import load_hrtf
 
-    speech = demo.speech_file(options.speech)
-    rig = prepare_engine("bsm", options.array, options.hrtf).rig
-    contenders, notes = LineUp(rig, options.model).build((), demo.METHODS)
-    if contenders.keys() - set(demo.METHODS):
+    speech, array = demo.speech_file(options.speech), load_array(options.array)
+    entries, notes = serving(read_entries(None, _METHODS, models=options.model), [array])
+    labels = [entry.label for entry in entries]
+    if set(labels) - set(_METHODS):
         raise InputError("--model: the demo takes one model for each method. Leave the others out.")
-    names = [f"{name}.wav" for name in ("reference", *contenders, "microphones")]
+    names = [
+        f"{prefix}{name}.wav"
+        for prefix in ("", demo.CONVERSATION)
+        for name in (REFERENCE, *labels, demo.RECORDING)
+    ]
     for name in names:
         refuse_overwrite(options.out / name, [speech])
-    example = demo.demo_example(rig, speech)
-    renderings: dict = {}
+    bench = build_bench(entries, Conditions(array, load_hrtf(options.hrtf), 16000, near_field=True))
+    examples, showings = demo.demo_examples(bench.rig, speech), []
     with staged(options.out, "index.html", *names) as (page, *paths):
         with progress_bar("rendering") as progress:
-            for name, contender in contenders.items():
-                progress(len(renderings), len(contenders))
-                renderings[name] = contender(example)
-        score = Scorer(rig, example.signals)
-        nmse_db = {name: score(rendering)["waveform"] for name, rendering in renderings.items()}
-        for path, signal in zip(paths, demo.levelled(example, renderings).values(), strict=True):
-            write_audio(path, signal, rig.rate_hz)
-        write_text(page, demo.demo_page(example, renderings, nmse_db, notes))
-    errors = ", ".join(f"{name} {values.mean():.1f}" for name, values in nmse_db.items())
-    print(*notes, f"NMSE in dB: {errors}", sep="\n")
+            for prefix, example in examples.items():
+                showings.append(demo.show(prefix, example, bench))
+                progress(len(showings), len(examples))
+        audio = showings[0].audio() | showings[1].audio()
+        for name, path in zip(names, paths, strict=True):
+            write_audio(path, audio[name], bench.rig.rate_hz)
+        write_text(page, demo.demo_page(showings, entries, bench, notes))
+    print(*notes, "A talker nearby (lower is better):", demo.score_table(showings[0]), sep="\n")
     print(f"Open {options.out / 'index.html'} and listen with headphones.")

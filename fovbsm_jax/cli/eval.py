@@ -1,21 +1,26 @@
 """`fovbsm eval`."""
 
+import os
+import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+import tyro
 
 from fovbsm_jax.cli.progress import progress_bar
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.evaluation.paper import MEAN_APERTURE_DEG
 
-_DEFAULTS = ("fov", "net", "focus", "focus-search", "srp-phat", "oracle")
+_USUAL_DATA = Path("data/generated/paper")
+_CUE_AZIMUTHS = 121
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScoringOptions:
     """What `eval` and `sweep` share."""
 
-    data: Path = Path("data/generated/paper")
+    data: Path = _USUAL_DATA
     """A folder written by `fovbsm simulate`."""
     out: Path
     """The folder for the CSV, the JSON and the HTML report."""
@@ -31,73 +36,94 @@ class ScoringOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Options(ScoringOptions):
-    """Compare the methods on a data set, and write a report with the paper's values beside ours."""
+    """Compare methods on a simulated data set or on your recordings, and write a report."""
 
+    array: str | None = None
+    """The array that made the recordings: a built-in name, a CSV of positions or a SOFA file. With
+    a data set, this only checks that it was simulated with that array."""
+    hrtf: Path | None = None
+    """A SOFA file of the head that gave the references; the default is the KU100. With a data set,
+    this only checks that it was simulated with that file."""
     methods: tuple[str, ...] = ()
-    """Any of bsm, fov, net, net-fixed-aperture, focus, focus-search, focus-stream, srp-phat and
-    oracle. bsm is always scored. The default is all but net-fixed-aperture, and has focus-stream
-    only where talkers move."""
+    """Any of bsm, bsm-tuned, microphones, fov, net, net-fixed-aperture, focus, focus-search,
+    srp-phat and oracle, or your own as module:Class. With -stream after it, a method runs causally.
+    bsm is always scored. The default is all that suit but net-fixed-aperture, and has focus-stream
+    where talkers move."""
     model: tuple[str, ...] = ()
     """Folders written by `fovbsm train`, in the place of the shipped models. The words net and
     focus name those, to compare them with yours."""
+    recordings: Path | None = None
+    """Score this folder in the place of a data set. a.wav has its reference in a.ears.wav."""
+    hold_out: Annotated[str | None, tyro.conf.arg(metavar="LEFT,RIGHT")] = None
+    """Two microphones of a measured array, counted from 0, that stand in for the ears."""
+    channels: str | None = None
+    """The recordings' channels that are the array's microphones, such as 0-4 or 2,1,0."""
+    align: bool = True
+    """Fit one delay and one gain to each reference."""
+    outputs: Annotated[
+        tyro.conf.UseAppendAction[tuple[tuple[str, ...], ...]], tyro.conf.arg(metavar="NAME=DIR")
+    ] = ()
+    """Outside methods' binaural files: a.wav for a recording, and 000012.wav for scene 12."""
+    perceptual: bool = False
+    """Add the predictions of BAM-Q and GPSMq. This is slow, and needs the extra `perceptual`."""
+    excerpts: int = 3
+    """How many scenes or recordings the report plays. With 0 it holds no audio."""
     aperture: tuple[float, float] = MEAN_APERTURE_DEG
     """For net-fixed-aperture: the half-widths in azimuth and elevation."""
     gain_db: float = 0.0
-    """Scale the recordings by this much before the methods hear them."""
-    cue_azimuths: int = 121
-    """The number of azimuths from -60° to 60° in the sweep for IPD and ICLD. 0 turns it off."""
+    """Scale the scenes by this much before the methods hear them."""
+    cue_azimuths: int | None = None
+    """The number of azimuths from -60° to 60° in the sweep for IPD and ICLD. The default is 121
+    for a data set, and 0 turns it off."""
     speech: Path | None = None
     """The data set's speech folder, whose held-out speakers then voice that sweep. The default is
     the packaged speech."""
 
 
-def _check(options: Options) -> None:
-    limits = {"scenes": (1, 10**9), "gain_db": (-120, 120), "cue_azimuths": (0, 1201)}
-    for name, (least, most) in limits.items():
-        if (value := getattr(options, name)) is not None and not least <= value <= most:
-            raise InputError(f"--{name.replace('_', '-')} {value}: give {least} to {most:,}.")
-    if not all(0 < width <= 180 for width in options.aperture):
-        raise InputError("--aperture: give two half-widths above 0 and up to 180 degrees.")
+def _outputs(given: tuple[tuple[str, ...], ...]) -> dict[str, Path]:
+    folders: dict[str, Path] = {}
+    for text in (text for group in given for text in group):
+        name, _, folder = (part.strip() for part in text.partition("="))
+        if not name or not folder or name in folders:
+            raise InputError(
+                f"--outputs {text}: write NAME=DIR, with another name for each folder."
+            )
+        folders[name] = Path(os.path.expanduser(folder))
+    return folders
 
 
-def run(options: Options) -> None:
-    """Score, write the three files, and print the short table."""
-    _check(options)
+def run(options: Options) -> int:
+    """Score, write the three files and print the table. 2 means that some files were not scored."""
+    from fovbsm_jax.evaluation.api import Request, run_request
 
-    import numpy as np
-
-    from fovbsm_jax.cli.devices import open_dataset
-    from fovbsm_jax.evaluation.compare import compare
-    from fovbsm_jax.evaluation.contenders import LineUp
-    from fovbsm_jax.evaluation.cue_sweep import cue_sweep, held_out_speech
-    from fovbsm_jax.evaluation.pages import staged
-    from fovbsm_jax.evaluation.report import data_line, report_page, short_table
-    from fovbsm_jax.evaluation.summary import COLUMNS
-    from fovbsm_jax.io.atomic import write_json, write_text
-    from fovbsm_jax.io.tables import write_csv
-    from fovbsm_jax.rendering.setup import prepare_engine
-
-    dataset = open_dataset(options.data, options.split, options.array, options.hrtf)
-    speech, recipe = held_out_speech(dataset, options.speech), dataset.recipe
-    rig = prepare_engine("bsm", dataset.array, dataset.hrtf).rig
-    line_up = LineUp(rig, options.model, recipe.talkers[1], options.aperture)
-    defaults = (*_DEFAULTS, *["focus-stream"] * (recipe.motion != "still"))
-    contenders, notes = line_up.build(options.methods, defaults)
-    scenes = min(options.scenes or len(dataset), len(dataset))
-    with staged(options.out, "scenes.csv", "results.json", "report.html") as (table, record, page):
-        with progress_bar("scoring") as progress:
-            rows, results = compare(dataset, scenes, rig, contenders, options.gain_db, progress)
-        results |= {"notes": notes, "models": options.model, "cue_sweep": None}
-        if options.cue_azimuths:
-            azimuths_deg = np.linspace(-60, 60, options.cue_azimuths)
-            with progress_bar("sweeping the azimuth") as progress:
-                results["cue_sweep"] = {
-                    "speech": "held-out speakers" if options.speech else "the packaged speech",
-                    "azimuths_deg": azimuths_deg,
-                    "methods": cue_sweep(rig, contenders, speech, azimuths_deg, progress),
-                }
-        write_csv(table, COLUMNS, ([row.get(name) for name in COLUMNS] for row in rows))
-        write_json(record, results)
-        write_text(page, report_page(results))
-    print(data_line(results["data"]), *notes, short_table(results), sep="\n")
+    simulated = options.recordings is None
+    azimuths = _CUE_AZIMUTHS * simulated if options.cue_azimuths is None else options.cue_azimuths
+    request = Request(
+        methods=options.methods,
+        data=options.data if simulated or options.data != _USUAL_DATA else None,
+        out=options.out,
+        recordings=options.recordings,
+        outputs=_outputs(options.outputs),
+        array=options.array,
+        hrtf=options.hrtf,
+        channels=options.channels,
+        hold_out=options.hold_out,
+        align=options.align,
+        split=options.split,
+        scenes=options.scenes,
+        models=options.model,
+        aperture_deg=options.aperture,
+        gain_db=options.gain_db,
+        cue_azimuths=azimuths,
+        speech=options.speech,
+        perceptual=options.perceptual,
+        excerpts=options.excerpts,
+        prefix="--",
+    )
+    with progress_bar("scoring") as progress:
+        results = run_request(request, progress)
+    print(results)
     print(f"The report is {options.out / 'report.html'}")
+    if skipped := len(results["skipped"]):
+        print(f"fovbsm: {skipped} file(s) could not be scored", file=sys.stderr)
+    return 2 if skipped else 0

@@ -39,9 +39,9 @@ def run(options: Options) -> None:
     """Score, write the three files, and print the table."""
     from fovbsm_jax.cli.devices import open_dataset
     from fovbsm_jax.evaluation import sweep_report
-    from fovbsm_jax.evaluation.compare import describe_data
+    from fovbsm_jax.evaluation.overview import data_line
     from fovbsm_jax.evaluation.pages import staged
-    from fovbsm_jax.evaluation.report import data_line
+    from fovbsm_jax.evaluation.scenes import describe_data
     from fovbsm_jax.evaluation.sweep import sweep
     from fovbsm_jax.evaluation.sweep_recipe import ChosenScenes, SweepRecipe
     from fovbsm_jax.filters.rig import prepare_rig

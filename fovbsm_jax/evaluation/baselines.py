@@ -8,9 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fovbsm_jax.acoustics.arrays import FreeFieldArray
 from fovbsm_jax.acoustics.numerics import power
-from fovbsm_jax.errors import InputError
 from fovbsm_jax.evaluation.truth import (
     BAND_HZ,
     beam_powers,
@@ -36,6 +34,8 @@ _FINE_OFFSETS = np.radians(np.linspace(-7.5, 7.5, 11))
 
 class Steered(ABC):
     """Renders a scene piece by piece, each with a diffuse field and up to `most` point sources."""
+
+    listens = True
 
     def __init__(self, rig: Rig, most: int) -> None:
         self.rig, self.most = rig, max(most, 1)
@@ -76,11 +76,6 @@ class SrpPhat(Steered):
     def __init__(self, rig: Rig, most: int) -> None:
         from pyroomacoustics.doa import SRP
 
-        if not isinstance(rig.array, FreeFieldArray):
-            raise InputError(
-                "srp-phat needs microphone positions, which a measured array does not have. "
-                "Leave it out of --methods."
-            )
         super().__init__(rig, most)
         positions_m = np.asarray(rig.array.positions_m, float).T
         self._srp = functools.partial(SRP, positions_m, rig.rate_hz, 2 * rig.hop, dim=3)
@@ -103,7 +98,7 @@ class SrpPhat(Steered):
         return np.reshape(found, (-1, 3))
 
     def locate(self, example: Example, start_s: float, end_s: float) -> Sources:
-        rig, spectra = self.rig, spectra_of(example.signals.microphones)
+        rig, spectra = self.rig, spectra_of(example.signals.microphones, self.rig.hop)
         frames = slice(*(round(time_s * rig.rate_hz / rig.hop) for time_s in (start_s, end_s)))
         count = len(speaking(example.scene, (start_s + end_s) / 2))
         peaks = self._peaks(np.asarray(spectra)[:, frames].transpose(0, 2, 1), count)

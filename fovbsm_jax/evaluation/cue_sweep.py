@@ -17,7 +17,7 @@ from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.io.audio import default_speech_path
 from fovbsm_jax.metrics.cues import cue_errors
-from fovbsm_jax.simulation.dataset import RATE_HZ, Dataset, Example
+from fovbsm_jax.simulation.dataset import Dataset, Example
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
 from fovbsm_jax.simulation.scenes import Scene, Simulator, Talker
 from fovbsm_jax.simulation.speech import list_speech, read_speech
@@ -44,10 +44,10 @@ def held_out_speech(dataset: Dataset, folder: Path | None) -> list[Path]:
 def _errors(rig: Rig, filters: Filters, direction: jax.Array) -> dict[str, jax.Array]:
     """Each cue's error for each of `WAVES`."""
     nearness = jnp.array([0, 1 / _DISTANCE_M])
-    steering = rig.array.steering(rig.frequencies_hz, jnp.tile(direction, (2, 1)), nearness)
-    ears = rig.ears(direction)[..., 0]
-    compare = jax.vmap(lambda pair: cue_errors(pair, ears, rig.frequencies_hz), 2)
-    return compare(reproduced_hrtf(filters, steering))
+    directions = jnp.tile(direction, (2, 1))
+    steering = rig.array.steering(rig.frequencies_hz, directions, nearness)
+    compare = jax.vmap(lambda pair, ears: cue_errors(pair, ears, rig.frequencies_hz), 2)
+    return compare(reproduced_hrtf(filters, steering), rig.ears(directions, nearness=nearness))
 
 
 def cue_sweep(
@@ -58,12 +58,14 @@ def cue_sweep(
     progress: Callable[[int, int], None],
 ) -> dict[str, dict[str, Any]]:
     """For each method, wave and cue: the error at each azimuth, and the mean."""
-    simulator, random = Simulator(rig.array, rig.hrtf), np.random.default_rng(0)
+    simulator = Simulator(rig.array, rig.hrtf, rig.rate_hz, rig.near_field)
+    random = np.random.default_rng(0)
     errors: dict[str, list] = {name: [] for name in contenders}
     for done, azimuth_deg in enumerate(azimuths_deg.tolist(), 1):
         scene = Scene(PAPER_ROOMS[1], (Talker(azimuth_deg, 0.0, _DISTANCE_M),))
-        path, length = speech[random.choice(len(speech))], round(scene.duration_s * RATE_HZ)
-        signals = simulator.simulate(scene, [read_speech(path, length, RATE_HZ, random.random())])
+        path, length = speech[random.choice(len(speech))], round(scene.duration_s * rig.rate_hz)
+        dry = read_speech(path, length, rig.rate_hz, random.random())
+        signals = simulator.simulate(scene, [dry])
         for name, contender in contenders.items():
             _, segments, filters = contender(Example(scene, signals, ()))
             found = _errors(rig, filters[main_segment(segments)], places(scene.talkers, 0)[0])

@@ -1,32 +1,71 @@
-"""The demo: one simulated scene, rendered by each method, as audio files and a page."""
+"""The demo: two simulated scenes, rendered by each method, as audio files and a page."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.evaluation.contenders import DESCRIPTIONS
+from fovbsm_jax.evaluation.contenders import Bench
+from fovbsm_jax.evaluation.entries import Entry
+from fovbsm_jax.evaluation.excerpts import levelled
 from fovbsm_jax.evaluation.figures import nmse_figure, view_figure
-from fovbsm_jax.evaluation.pages import Table, image, number, page, section, tag
-from fovbsm_jax.evaluation.scores import main_segment
+from fovbsm_jax.evaluation.pages import (
+    Html,
+    Table,
+    definitions,
+    image,
+    joined,
+    marked,
+    number,
+    page,
+    player,
+    section,
+    tag,
+)
+from fovbsm_jax.evaluation.scores import Scorer, main_segment
+from fovbsm_jax.evaluation.sums import Scores
+from fovbsm_jax.evaluation.terms import NMSE, TERMS
+from fovbsm_jax.evaluation.tracks import APERTURES
+from fovbsm_jax.evaluation.trial import REFERENCE
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.io.audio import default_speech_path, find_audio, open_recording
 from fovbsm_jax.rendering.offline import Rendering
 from fovbsm_jax.simulation.dataset import RATE_HZ, Example
+from fovbsm_jax.simulation.description import Scene, Talker, Wearer
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
-from fovbsm_jax.simulation.scenes import Scene, Simulator, Talker
+from fovbsm_jax.simulation.scenes import Simulator
 from fovbsm_jax.simulation.speech import read_speech
 
-METHODS = ("bsm", "fov", "net", "focus")
+CONVERSATION = "conversation-"
+"""What the second scene's files start with."""
+RECORDING = "microphones"
+"""The file with all of the array's channels."""
 _ROOM, _TALKER = PAPER_ROOMS[1], Talker(45.0, 9.0, 0.6)
 _SHORTEST_S, _LONGEST_S = 3.0, 10.0
-_LEVEL, _CEILING = 10 ** (-26 / 20), 10 ** (-3 / 20)
-_OTHERS = {
-    "reference": "What two ears would hear at the array's place.",
-    "microphones": "The array's recording, which all methods start from. Browsers mix it down.",
-}
+_TURN_S, _PAUSE_S = 2.7, 0.3
+_PARTNER = Talker(-30.0, 0.0, 1.0, turns_s=((0.0, _TURN_S),))
+_WEARER = Wearer(level_db=20.0, turns_s=((_TURN_S + _PAUSE_S, 2 * _TURN_S + _PAUSE_S),))
+"""A mouth a tenth as far away as the partner's is 20 dB louder for the same effort."""
+_MEASURES = {"nmse_waveform_db": NMSE} | {x: TERMS[x] for x in ("colouration_db", "treble_db")}
+
+
+class Showing(NamedTuple):
+    """One scene with each method's rendering and scores. Its files' names start with `prefix`."""
+
+    prefix: str
+    example: Example
+    renderings: dict[str, Rendering]
+    scores: dict[str, Scores]
+
+    def audio(self) -> dict[str, np.ndarray]:
+        """Each file's samples, all with one gain."""
+        microphones, ears = self.example.signals[:2]
+        outputs = {label: rendering.binaural for label, rendering in self.renderings.items()}
+        signals = levelled({REFERENCE: ears, **outputs, RECORDING: microphones})
+        return {f"{self.prefix}{name}.wav": signal for name, signal in signals.items()}
 
 
 def speech_file(speech: Path | None) -> Path:
@@ -38,65 +77,101 @@ def speech_file(speech: Path | None) -> Path:
     return files[0]
 
 
-def demo_example(rig: Rig, speech: Path) -> Example:
-    """A near talker to the left, who says up to ten seconds of the file."""
-    recording = open_recording(speech)
-    speech_s = min(recording.frames / recording.rate_hz, _LONGEST_S)
+def demo_examples(rig: Rig, speech: Path) -> dict[str, Example]:
+    """By prefix: a near talker who says up to ten seconds of the file, and a conversation."""
+    speech_s = min(open_recording(speech).duration_s, _LONGEST_S)
     dry = read_speech(speech, max(round(speech_s * RATE_HZ), 1), RATE_HZ, 0.0)
     if not dry.any():
         raise InputError(f"{speech}: the start of its first channel is silent. Give speech.")
-    scene = Scene(_ROOM, (_TALKER,), max(speech_s + 0.4, _SHORTEST_S))
-    return Example(scene, Simulator(rig.array, rig.hrtf).simulate(scene, [dry]), (speech.name,))
+    simulator = Simulator(rig.array, rig.hrtf, near_field=rig.near_field)
+    alone = Scene(_ROOM, (_TALKER,), max(speech_s + 0.4, _SHORTEST_S))
+    together = Scene(_ROOM, (_PARTNER,), 2 * (_TURN_S + _PAUSE_S), wearer=_WEARER)
+    # Both say the same words, so that the ear can compare the two voices.
+    turn = np.resize(np.trim_zeros(dry, "f"), round(_TURN_S * RATE_HZ))
+    reply = np.pad(turn, (round((_TURN_S + _PAUSE_S) * RATE_HZ), 0))
+    return {
+        "": Example(alone, simulator.simulate(alone, [dry]), (speech.name,)),
+        CONVERSATION: Example(together, simulator.simulate(together, [turn, reply]), ()),
+    }
 
 
-def levelled(example: Example, renderings: Mapping[str, Rendering]) -> dict[str, np.ndarray]:
-    """All signals with one gain: the reference at -26 dBFS RMS, or lower to peak at -3 dBFS."""
-    microphones, ears = example.signals[:2]
-    outputs = {name: rendering.binaural for name, rendering in renderings.items()}
-    signals = {"reference": ears, **outputs, "microphones": microphones}
-    peak = max(np.abs(signal).max() for signal in signals.values())
-    gain = min(_LEVEL / ears.std(), _CEILING / peak)
-    return {name: gain * signal for name, signal in signals.items()}
+def show(prefix: str, example: Example, bench: Bench) -> Showing:
+    """Render and score a scene by every method."""
+    renderings = {label: contender(example) for label, contender in bench.contenders.items()}
+    scorer = Scorer(bench.rig, example.signals)
+    scores = {label: scorer.waveform(x.binaural) for label, x in renderings.items()}
+    return Showing(prefix, example, renderings, scores)
+
+
+def score_table(showing: Showing) -> Table:
+    """Each method's errors, with the best marked."""
+    columns = []
+    for measure, term in _MEASURES.items():
+        values = [scores.measures[measure] for scores in showing.scores.values()]
+        columns.append(marked([number(x, 1) for x in values], list(map(term.rank, values))))
+    header = ["Method", *(term.title for term in _MEASURES.values())]
+    return Table(header, list(zip(showing.scores, *columns, strict=True)))
+
+
+def _listening(showing: Showing) -> Html:
+    sources = {name: f"{showing.prefix}{name}.wav" for name in (REFERENCE, *showing.renderings)}
+    return joined([player("Listen", sources, {}), score_table(showing).html()])
+
+
+def _directions(showing: Showing, contenders: Mapping[str, Any]) -> Html:
+    views, sources = {}, {}
+    for label, rendering in showing.renderings.items():
+        heard = rendering.segments[main_segment(rendering.segments)].sources
+        if (fixed := contenders[label].renderer.engine.view) is not None:
+            views[label] = fixed
+        elif heard and APERTURES[0] in heard[0]:
+            views[label] = FieldOfView(**heard[0])
+        elif heard:
+            sources[label] = heard
+    return image(view_figure(_TALKER, views, sources), "Fields of view and sources")
 
 
 def demo_page(
-    example: Example,
-    renderings: Mapping[str, Rendering],
-    nmse_db: Mapping[str, np.ndarray],
-    notes: list[str],
+    showings: Sequence[Showing], entries: Sequence[Entry], bench: Bench, notes: Sequence[str]
 ) -> str:
-    """The page, which plays the files `name.wav` beside it."""
-    rows = [
-        [
-            name,
-            (DESCRIPTIONS | _OTHERS)[name],
-            tag("audio", "", f'controls src="{name}.wav" aria-label="{name}"'),
-            number(nmse_db[name].mean(), 1) if name in nmse_db else "",
-        ]
-        for name in ("reference", *renderings, "microphones")
-    ]
-    heard = {name: x.segments[main_segment(x.segments)].sources for name, x in renderings.items()}
-    views = {"fov": FieldOfView()}
-    if heard.get("net"):
-        views["net"] = FieldOfView(**heard["net"][0])
-    scene = (
-        f"A simulated talker ({example.speech[0]}) stands {_TALKER.distance_m:g} m away, "
-        f"{_TALKER.azimuth_deg:g}° to the left, in a room with a T60 of {_ROOM.t60_s:g} s. The DRR "
-        f"is {example.signals.drr_db[0]:.1f} dB. Use headphones. All files have the same gain."
-    )
+    """The page, which plays the files beside it."""
+    alone, together = showings
+    curves = {label: scores.nmse_by_bin_db["waveform"] for label, scores in alone.scores.items()}
+    meanings = {REFERENCE: "What two ears would hear at the array's place."}
+    meanings |= {entry.label: entry.description for entry in entries}
     parts = [
-        *(tag("p", line) for line in (scene, *notes)),
-        Table(["Signal", "", "Listen", "NMSE, dB"], rows, 3).html(),
+        tag(
+            "p",
+            "Use headphones. A button switches the method and keeps the place. The tables give "
+            "errors against the reference: lower is better, and treble is best at zero.",
+        ),
+        *(tag("p", note, 'class="note"') for note in notes),
         section(
-            "Where the methods listen",
-            "net and focus estimate this from the recording alone.",
-            image(view_figure(_TALKER, views, heard["focus"]), "Fields of view and sources"),
+            "A talker nearby",
+            f"A simulated talker ({alone.example.speech[0]}) stands {_TALKER.distance_m:g} m away, "
+            f"{_TALKER.azimuth_deg:g}° to the left, in a room with a T60 of {_ROOM.t60_s:g} s. "
+            "The methods differ most for so near a talker; fovbsm eval scores a whole data set.",
+            _listening(alone),
         ),
         section(
-            "Error against the reference",
-            "Lower is better. This is one scene with a near talker, where the gains are largest; "
-            "fovbsm eval scores a whole data set.",
-            image(nmse_figure({"Rendered waveform": nmse_db}), "NMSE over frequency"),
+            "A conversation with the wearer",
+            f"A talker speaks from {_PARTNER.distance_m:g} m away, {-_PARTNER.azimuth_deg:g}° to "
+            "the right. Then whoever wears the array says the same. That mouth is far nearer to "
+            "the microphones than to the ears, and no method has been told of it.",
+            _listening(together),
+        ),
+        section(
+            "Where the methods listen",
+            "For the talker nearby. All but a fixed field of view come from the recording alone.",
+            _directions(alone, bench.contenders),
+            image(nmse_figure(bench.rig.frequencies_hz, curves), "NMSE over frequency"),
+        ),
+        section(
+            "Methods and terms",
+            f"All methods start from {RECORDING}.wav and {CONVERSATION}{RECORDING}.wav, which "
+            "hold the array's channels. The files of a scene have the same gain.",
+            definitions(meanings),
+            definitions({term.title: term.meaning for term in _MEASURES.values()}),
         ),
     ]
     return page("Binaural rendering from a wearable array", parts)

@@ -1,32 +1,32 @@
 """The plots of the reports and of the demo."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.directions import unit_vector
 from fovbsm_jax.evaluation.cue_sweep import WAVES
-from fovbsm_jax.evaluation.scores import FREQUENCIES_HZ
+from fovbsm_jax.evaluation.entries import MICROPHONES, ORACLE, SRP_PHAT, STREAM
+from fovbsm_jax.evaluation.terms import SETTING_NAMES
 from fovbsm_jax.filters.design import CROSSOVER_HZ
 from fovbsm_jax.filters.masks import FieldOfView, hard_mask
+from fovbsm_jax.methods.registry import BUILT_IN
 from fovbsm_jax.simulation.scenes import Talker
 
-_COLOURS = {
-    "bsm": "#0072b2",
-    "fov": "#009e73",
-    "net": "#d55e00",
-    "net-fixed-aperture": "#8c510a",
-    "focus": "#6a3d9a",
-    "focus-search": "#cc79a7",
-    "focus-stream": "#56b4e9",
-    "srp-phat": "#e69f00",
-    "oracle": "#555555",
-}
+_YARDSTICK_COLOURS = {MICROPHONES: "#999999", SRP_PHAT: "#e69f00", ORACLE: "#222222"}
+_PALETTE = ("#0072b2", "#56b4e9", "#009e73", "#d55e00", "#8c510a", "#6a3d9a", "#cc79a7")
+_COLOURS = dict(zip(BUILT_IN, itertools.cycle(_PALETTE))) | _YARDSTICK_COLOURS
+_OTHER_COLOURS = ("#e6194b", "#808000", "#000075", "#469990", "#f032e6")
+_LOWEST_HZ = 100.0
+_TICKS_HZ = (100, 200, 500, 1000, 2000, 4000, 8000, 16000)
 
 
 def _panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
@@ -34,35 +34,41 @@ def _panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Fig
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
-def method_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """A method keeps its colour everywhere, and its models differ in their dashes."""
-    dashes = {method: itertools.cycle(("-", "--", ":", "-.")) for method in _COLOURS}
-    methods = {name: name.partition(":")[0] for name in names}
-    return {
-        name: {"color": _COLOURS[method], "linestyle": next(dashes[method]), "label": name}
-        for name, method in methods.items()
-    }
+def method_styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """A built-in method keeps its colour everywhere. Its stream and its models differ in dashes."""
+    others, styles = itertools.cycle(_OTHER_COLOURS), {}
+    dashes: dict[str, Iterator[str]] = defaultdict(lambda: itertools.cycle(("-", "--", ":", "-.")))
+    for label in labels:
+        colour = _COLOURS.get(label.partition(":")[0].removesuffix(STREAM)) or next(others)
+        styles[label] = {"color": colour, "linestyle": next(dashes[colour]), "label": label}
+    return styles
 
 
 def _legend(figure: Figure, axes: Axes) -> Figure:
-    for text in figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper").texts:
+    lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
+    labels = [textwrap.fill(str(line.get_label()), 28) for line in lines]
+    for text in figure.legend(lines, labels, loc="outside right upper", frameon=False).texts:
         text.set_parse_math(False)
     for panel in figure.axes:
         panel.grid(color="0.9")
     return figure
 
 
-def nmse_figure(panels: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
-    """For each panel's title, each method's NMSE over frequency."""
-    figure, (row,) = _panels(1, len(panels), 3.8, sharey=True)
-    for axes, (title, curves) in zip(row, panels.items(), strict=True):
-        for name, style in method_styles(curves).items():
-            axes.semilogx(FREQUENCIES_HZ[2:], curves[name][2:], linewidth=1.2, **style)
-        axes.axvline(CROSSOVER_HZ, color="0.5", linestyle="--", linewidth=0.8)
-        axes.set(title=title, xlabel="Frequency, Hz", xticks=[100, 300, 1000, 3000, 8000])
-        axes.xaxis.set_major_formatter(ScalarFormatter())
-    row[0].set_ylabel("NMSE, dB")
-    return _legend(figure, row[0])
+def nmse_figure(frequencies_hz: ArrayLike, curves: Mapping[str, ArrayLike]) -> Figure:
+    """Each method's NMSE, averaged over a sixth of an octave on either side of the crossover."""
+    figure, ((axes,),) = _panels(1, 1, 3.9)
+    bins_hz = np.asarray(frequencies_hz)
+    shown = (bins_hz >= _LOWEST_HZ) & (bins_hz <= _TICKS_HZ[-1])
+    octaves, low = np.log2(bins_hz[shown]), bins_hz[shown] < CROSSOVER_HZ
+    near = (np.abs(octaves[:, None] - octaves) <= 1 / 12) & (low[:, None] == low)
+    for name, style in method_styles(curves).items():
+        smooth_db = near @ np.array(curves[name], float)[shown] / near.sum(1)
+        axes.semilogx(bins_hz[shown], smooth_db, linewidth=1.6, **style)
+    axes.axvline(CROSSOVER_HZ, color="0.5", linestyle="--", linewidth=0.8)
+    axes.set_xticks([tick for tick in _TICKS_HZ if tick <= bins_hz[-1]])
+    axes.set(xlabel="Frequency, Hz", ylabel="NMSE, dB (lower is better)")
+    axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    return _legend(figure, axes)
 
 
 def cue_figure(azimuths_deg: np.ndarray, methods: Mapping[str, Any]) -> Figure:
@@ -101,7 +107,7 @@ def track_figure(tracks: Sequence[Mapping[str, Any]]) -> Figure:
 
 
 def view_figure(
-    talker: Talker, views: Mapping[str, FieldOfView], sources: Sequence[dict]
+    talker: Talker, views: Mapping[str, FieldOfView], sources: Mapping[str, Sequence[dict]]
 ) -> Figure:
     """The sphere as the listener faces it, with fields of view, found sources and the talker."""
     figure, ((axes,),) = _panels(1, 1, 4.6)
@@ -110,8 +116,9 @@ def view_figure(
         inside = hard_mask(views[name], unit_vector(azimuths, 0.999 * elevations), 0.0)
         axes.contourf(azimuths, elevations, inside, [0.5, 2], colors=[style["color"]], alpha=0.2)
         axes.plot(*views[name][:2], "s", color=style["color"], label=f"{name}: field of view")
-    found = np.reshape([(s["azimuth_deg"], s["elevation_deg"]) for s in sources], (-1, 2)).T
-    axes.plot(*found, "o", color=_COLOURS["focus"], mfc="none", ms=14, label="focus: sources")
+    for name, style in method_styles(sources).items():
+        found = np.array([(s["azimuth_deg"], s["elevation_deg"]) for s in sources[name]]).T
+        axes.plot(*found, "o", color=style["color"], mfc="none", ms=14, label=f"{name}: sources")
     axes.plot(talker.azimuth_deg, talker.elevation_deg, "k+", ms=12, label="the talker")
     axes.set(xlim=(180, -180), ylim=(-90, 90), xticks=range(-180, 181, 45))
     axes.set(xlabel="Azimuth, ° (the listener's left is on the left)", ylabel="Elevation, °")
@@ -128,11 +135,13 @@ def heat_maps(maps: Mapping[tuple[str, str], np.ndarray], axes: Mapping[str, Any
         mesh = panel.imshow(
             values, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", aspect="auto"
         )
+        lowest = np.unravel_index(np.nanargmin(values), values.shape)
+        panel.plot(*lowest[::-1], "*", color="white", markeredgecolor="black", markersize=14)
         for axis, name in ((panel.xaxis, across), (panel.yaxis, down)):
             ticks = range(0, len(axes[name]), -(-len(axes[name]) // 7))
             axis.set_ticks(ticks, [f"{axes[name][k]:.3g}" for k in ticks])
-            axis.set_label_text(name)
+            axis.set_label_text(SETTING_NAMES[name])
     for panel in grid.flat[len(maps) :]:
         panel.set_axis_off()
-    figure.colorbar(mesh, ax=grid, label="NMSE less BSM's, dB")
+    figure.colorbar(mesh, ax=grid, label="NMSE against BSM's, dB (lower is better)")
     return figure

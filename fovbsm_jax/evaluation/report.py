@@ -1,200 +1,189 @@
-"""The results of `compare` as one page, and as a short table."""
+"""An evaluation as one page: a table and a plot, scenes to hear, and then the details."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-from fovbsm_jax.evaluation.cue_sweep import WAVES
-from fovbsm_jax.evaluation.figures import cue_figure, nmse_figure, track_figure
-from fovbsm_jax.evaluation.pages import Html, Table, image, number, page, section, tag
-from fovbsm_jax.evaluation.scores import DOMAINS
-from fovbsm_jax.evaluation.tracks import FOUND_DEG
+from fovbsm_jax.evaluation.excerpts import Excerpt
+from fovbsm_jax.evaluation.figures import nmse_figure, track_figure
+from fovbsm_jax.evaluation.overview import (
+    DISTANCES,
+    Results,
+    alignment_lines,
+    compared,
+    data_line,
+    distance_tables,
+    groups_of,
+    legend,
+    measure_columns,
+    method_table,
+    overview_table,
+    shown_name,
+)
+from fovbsm_jax.evaluation.pages import (
+    Html,
+    Table,
+    definitions,
+    folded,
+    image,
+    number,
+    page,
+    player,
+    section,
+    tag,
+)
+from fovbsm_jax.evaluation.paper_report import paper_sections
+from fovbsm_jax.evaluation.summary import HARM_DB
+from fovbsm_jax.evaluation.terms import AGAINST, LEADING, NMSE, TERMS
+from fovbsm_jax.evaluation.tracks import APERTURES, FOUND_DEG
+from fovbsm_jax.methods.registry import BASELINE
 
-Results = Mapping[str, Any]
-_TITLES = {"stft": "Filtered STFT", "waveform": "Rendered waveform"}
-
-
-def data_line(data: Mapping[str, Any]) -> str:
-    """What was scored, in a sentence or two."""
-    line = "{scenes} {split} scenes of {name}; array {array}, HRTF {hrtf}.".format(**data)
-    if data.get("gain_db"):
-        line += f" The input is scaled by {data['gain_db']:+g} dB."
-    return line if data["as_paper"] else f"{line} The paper's values are for other scenes."
-
-
-def _paper(results: Results, table: str, name: str) -> dict[str, Any]:
-    return results["paper"][table].get(name.partition(":")[0], {})
-
-
-def _beside(ours: float, theirs: float | None, decimals: int = 2) -> str:
-    return number(ours, decimals) + ("" if theirs is None else f" ({theirs:.{min(decimals, 1)}f})")
-
-
-def _gain(scores: Mapping[str, float]) -> str:
-    return f"{number(scores['gain_db'])} ± {number(scores['ci95_db'])}".removesuffix(" ± –")
-
-
-def _percent(share: float) -> str:
-    return f"{number(100 * share, 0)} %".replace("– %", "–")
-
-
-def short_table(results: Results) -> Table:
-    """Each method's NMSE, and its gains on the waveform."""
-    shown = [g for g in ("all", "DRR > 8 dB", "< 1 m", "≥ 1 m") if g in _groups(results)]
-    rows = [
-        [
-            name,
-            _beside(
-                method["groups"]["all"]["stft"]["nmse_db"],
-                _paper(results, "nmse_db", name).get("all"),
-            ),
-            number(method["groups"]["all"]["waveform"]["nmse_db"]),
-            *(_gain(method["groups"][group]["waveform"]) for group in shown),
-            number(method["worst_scene"]["gain_db"]),
-        ]
-        for name, method in results["methods"].items()
-    ]
-    gains = [f"gain, {group}" for group in shown]
-    return Table(["dB", "STFT (paper)", "waveform", *gains, "worst"], rows)
+_OPEN_NOTES = 3
+"""More notes than this are folded away, so that the table stays on the first screen."""
 
 
-def _groups(results: Results) -> dict[str, Any]:
-    return results["methods"]["bsm"]["groups"]
+def _percent(share: float | None) -> str:
+    return "–" if number(share) == "–" else f"{share:.0%}".replace("%", " %")
 
 
-def _group_table(results: Results, domain: str, gains: bool) -> Html:
-    names = list(results["methods"])[gains:]
-
-    def cell(name: str, group: str) -> str:
-        scores = results["methods"][name]["groups"][group][domain]
-        theirs = _paper(results, "nmse_db", name).get(group) if domain == "stft" else None
-        return _gain(scores) if gains else _beside(scores["nmse_db"], theirs)
-
-    counts = results["paper"]["scenes"] if domain == "stft" and not gains else {}
-    rows = [
-        [group, _beside(bsm["scenes"], counts.get(group), 0), *(cell(n, group) for n in names)]
-        for group, bsm in _groups(results).items()
-    ]
-    return Table(["Gain, dB" if gains else "NMSE, dB", "Scenes", *names], rows).html()
+def _notes(results: Results) -> list[Html]:
+    lines = [f"Not scored: {problem['message']}" for problem in results["skipped"]]
+    notes = [tag("p", line, 'class="note"') for line in (*lines, *results["notes"])]
+    summary = f"{len(lines)} files were not scored, and there are {len(results['notes'])} notes"
+    return notes if len(notes) <= _OPEN_NOTES else [folded(summary, *notes)]
 
 
-def _scene_table(results: Results) -> Html:
-    header = ["Method", "Worst scene", "Its gain, dB", "Scenes over 0.5 dB worse than BSM"]
-    rows = [
-        [
-            name,
-            str(method["worst_scene"]["scene"]),
-            number(method["worst_scene"]["gain_db"]),
-            str(method["harmed_scenes"]),
-            _percent(method["counted_right_share"]) if name.startswith("focus") else "–",
-        ]
-        for name, method in list(results["methods"].items())[1:]
-    ]
-    return Table([*header, "Talkers counted right"], rows).html()
-
-
-def _statistics_table(results: Results, cues: bool) -> Html:
-    keys = ("mean", "std", "min", "median", "max")
-    rows = [
-        [
-            name,
-            measure,
-            str(values["scenes"]),
-            *(
-                _beside(values[key], _paper(results, "statistics", name).get(measure, {}).get(key))
-                for key in keys
-            ),
-        ]
-        for name, method in results["methods"].items()
-        for measure, values in method["statistics"].items()
-        if measure.startswith(("itd", "ild")) == cues
-    ]
-    rows.sort(key=lambda row: row[1] if cues else "")
-    return Table(["Method", "Measure", "Scenes", *map(str.capitalize, keys)], rows, 2).html()
-
-
-def _cue_section(results: Results, sweep: Mapping[str, Any]) -> Html:
-    cues = {"icld_db": "ICLD, dB", "ipd_deg": "IPD, °", "itd_us": "ITD, µs", "ild_db": "ILD, dB"}
-    tables = []
-    for wave in WAVES:
-        rows = []
-        for name, waves in sweep["methods"].items():
-            theirs = _paper(results, "cues", name) if wave == "plane" else {}
-            rows.append([name, *(_beside(waves[wave][c]["mean"], theirs.get(c)) for c in cues)])
-        tables.append(Table([f"{wave.capitalize()} wave", *cues.values()], rows).html())
+def _terms(results: Results) -> Html:
+    methods = results["methods"]
+    known = {measure for method in methods.values() for measure in method["statistics"]}
+    meanings = {NMSE.title: NMSE.meaning, "Against …": AGAINST}
+    meanings |= {term.title: term.meaning for name, term in TERMS.items() if name in known}
+    if results["data"]["kind"] == "scenes":
+        meanings["DRR"] = "A talker's direct sound over its reverberation, at the microphones."
     return section(
-        "Cue errors of the direct sound",
-        f"A talker at 0.62 m in the medium room, at {len(sweep['azimuths_deg'])} azimuths, voiced "
-        f"by {sweep['speech']}. The paper passes a plane wave through each method's steady "
-        "filters. The spherical wave is the one that reaches the microphones.",
-        *tables,
-        image(cue_figure(sweep["azimuths_deg"], sweep["methods"]), "Cue errors over azimuth"),
+        "Methods and terms",
+        "Every measure compares the rendered waveform with the reference: what the ears would hear.",
+        definitions({shown_name(*item): item[1]["description"] for item in methods.items()}),
+        definitions(meanings),
+    )
+
+
+def _condition_section(results: Results) -> Iterator[Html]:
+    """Groups that are empty, or hold every scene, say nothing."""
+    counts = {name: x["scenes"] for name, x in results["methods"][BASELINE]["groups"].items()}
+    rows = [
+        [
+            name,
+            str(count),
+            *compared(
+                results,
+                NMSE,
+                [x.get("waveform", {}).get("nmse_db") for x in groups_of(results, name)],
+            ),
+        ]
+        for name, count in counts.items()
+        if 0 < count < counts["all"] and name not in DISTANCES
+    ]
+    names = [shown_name(*item) for item in results["methods"].items()]
+    tables = distance_tables(results) + [Table([NMSE.title, "Scenes", *names], rows)] * bool(rows)
+    if tables:
+        text = "The same scores for parts of the data. With several talkers, the nearest counts."
+        simulated = results["data"]["kind"] == "scenes"
+        yield section(
+            "By condition", text if simulated else "For each folder.", *map(Table.html, tables)
+        )
+
+
+def _detail_section(results: Results) -> Html:
+    methods = results["methods"]
+    names = {recording["scene"]: recording["recording"] for recording in results["recordings"]}
+    columns = measure_columns(results, [name for name in TERMS if name not in LEADING])
+    # A field of view is always one source, and a method that is told the count has not counted.
+    counted = [
+        None if x["told"] or APERTURES[0] in x["statistics"] else x["counted_right_share"]
+        for x in methods.values()
+    ]
+    if set(shares := list(map(_percent, counted))) != {"–"}:
+        columns["Talkers counted right"] = shares
+
+    def worst(label: str) -> str:
+        scene, gain_db = (methods[label]["worst_scene"][key] for key in ("scene", "gain_db"))
+        return f"{-gain_db:+z.2f} in {names.get(scene, f'scene {scene}')}"
+
+    columns[f"Worst against {BASELINE}"] = ["" if x == BASELINE else worst(x) for x in methods]
+    columns[f"Over {HARM_DB:g} dB worse"] = [
+        "" if label == BASELINE else f"{x['harmed_scenes']} of {x['groups']['all']['scenes']}"
+        for label, x in methods.items()
+    ]
+    text = "Means over the scenes, and the single scenes in which a method does worst."
+    return section("Further measures", text, method_table(results, "Method", columns).html())
+
+
+def _reference_section(results: Results) -> Html:
+    rows = [
+        [
+            recording["recording"],
+            number(recording["scored_s"], 1),
+            number(recording["reference_delay_ms"]),
+            number(recording["reference_gain_db"]) + ", inverted" * recording["reference_inverted"],
+            number(recording["reference_match"]),
+        ]
+        for recording in results["recordings"]
+    ]
+    table = Table(["Recording", "Scored, s", "Delay, ms", "Gain, dB", "Match"], rows)
+    return section(
+        "The references",
+        f"{alignment_lines(results)[0]} Each reference gets one delay and one gain, for both ears "
+        "and all methods. They are fitted in the bass against tuned BSM's output, and the match, "
+        "from 0 to 1, says how alike the two are there.",
+        folded("Each recording's fit", table.html()),
     )
 
 
 def _track_section(results: Results) -> Html:
     rows = [
         [
-            name,
+            shown_name(label, method),
             since.replace("from_", "its "),
             *(str(delays[key]) for key in ("turns", "never")),
-            *(number(1000 * delays[key], 0) for key in ("median_s", "p90_s")),
+            *(number(delays[key] and 1000 * delays[key], 0) for key in ("median_s", "p90_s")),
             _percent(delays["within_300_ms_share"]),
         ]
-        for name, method in results["methods"].items()
+        for label, method in results["methods"].items()
         for since, delays in method["time_to_find"].items()
     ]
     header = ["Method", "From the start of", "Turns", "Never found", "Median, ms", "90 %, ms"]
     return section(
         "Following the talkers",
-        f"A talker is found when the strongest source is within {FOUND_DEG:g}°. Only focus-stream "
-        "is causal: the others look ahead. Grey bands are the true tracks.",
+        f"A talker is found when the strongest source is within {FOUND_DEG:g}°. Methods that are "
+        "not run causally look ahead. Grey bands are the true tracks.",
         Table([*header, "Within 300 ms"], rows, 2).html(),
         image(track_figure(results["tracks"]), "Estimated and true azimuths over time"),
     )
 
 
-def _sections(results: Results) -> Iterator[Html]:
-    methods, compared = results["methods"], len(results["methods"]) > 1
-    yield from (tag("p", line) for line in (data_line(results["data"]), *results["notes"]))
-    yield Table(["Method", ""], [(n, m["description"]) for n, m in methods.items()], 2).html()
-    yield section(
-        "In short",
-        "The paper's values are in brackets throughout. A gain is BSM's NMSE less the method's, "
-        "here on the waveform, with its 95 % confidence interval.",
-        short_table(results).html(),
-    )
-    texts = {
-        "stft": "The paper's measure: each segment's steady filters applied to the STFT.",
-        "waveform": "The output of the renderer, analysed again. This is what a listener gets.",
-    }
-    for domain in DOMAINS:
-        tables = (_group_table(results, domain, gains) for gains in (False, True)[: 1 + compared])
-        yield section(_TITLES[domain], texts[domain], *tables)
-    curves = {_TITLES[d]: {n: m["nmse_by_bin_db"][d] for n, m in methods.items()} for d in DOMAINS}
-    yield section(
-        "NMSE over frequency",
-        "The complex error below the dashed line at 1.5 kHz, and the magnitude error above it.",
-        image(nmse_figure(curves), "NMSE over frequency"),
-    )
-    if compared:
-        yield section("Single scenes", "Scored on the waveform.", _scene_table(results))
-    yield section(
-        "ITD and ILD errors",
-        "Of the whole rendered waveform, reverberation included.",
-        _statistics_table(results, True),
-    )
-    if methods.keys() - {"bsm", "fov"}:
+def _sections(results: Results, excerpts: Sequence[Excerpt]) -> Iterator[Html]:
+    yield tag("p", f"{data_line(results['data'])} {legend(results)}")
+    yield from _notes(results)
+    yield overview_table(results).html()
+    curves = {label: x["nmse_by_bin_db"]["waveform"] for label, x in results["methods"].items()}
+    yield image(nmse_figure(results["frequencies_hz"], curves), "NMSE over frequency")
+    if excerpts:
         yield section(
-            "Directions and learned parameters",
-            "Over the scenes in which the method reports a source. Apertures are half-widths.",
-            _statistics_table(results, False),
+            "Listen",
+            "Use headphones. A button switches the method and keeps the place. Each shows its NMSE, "
+            "and all of a scene's signals have the same gain.",
+            *(player(*excerpt) for excerpt in excerpts),
         )
+    yield _terms(results)
+    yield from _condition_section(results)
+    yield _detail_section(results)
+    if results["data"].get("aligned"):
+        yield _reference_section(results)
     if results["tracks"] and results["tracks"][0]["estimates"]:
         yield _track_section(results)
-    if results["cue_sweep"]:
-        yield _cue_section(results, results["cue_sweep"])
+    if results["data"]["kind"] == "scenes":
+        yield from paper_sections(results)
 
 
-def report_page(results: Results) -> str:
-    """The page, with its figures inside it."""
-    return page(f"Evaluation on {results['data']['name']}", _sections(results))
+def report_page(results: Results, excerpts: Sequence[Excerpt] = ()) -> str:
+    """The page, with its figures and its audio inside it."""
+    return page(f"Evaluation on {results['data']['name']}", _sections(results, excerpts))

@@ -47,7 +47,7 @@ def _onset_s(rig: Rig, example: Example, talker: Talker, turn_s: tuple[float, fl
     """When a turn's sound starts: the first frame that is within 20 dB of the turn's loud ones
     and comes mostly from the talker's place. If there is none, the start of the turn.
     """
-    spectra = spectra_of(example.signals.microphones)
+    spectra = spectra_of(example.signals.microphones, rig.hop)
     along, whole, _ = map(np.asarray, beam_powers(rig, spectra, *places([talker], turn_s[0])))
     frames = slice(*(round(time_s / _STEP_S) for time_s in turn_s))
     along, whole = along[0, frames].sum(1), whole[frames].sum(1)

@@ -8,14 +8,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, normalise, power, unit_peak
-from fovbsm_jax.acoustics.stft import bin_frequencies, stft
+from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.filters.rig import Rig
-from fovbsm_jax.simulation.dataset import RATE_HZ
 from fovbsm_jax.simulation.scenes import Scene, Talker
 
 BAND_HZ = (500.0, 4000.0)
 """pyroomacoustics' default band for localisation."""
-_BINS = slice(*np.searchsorted(bin_frequencies(RATE_HZ), BAND_HZ))
 
 
 def turns_s(scene: Scene, talker: Talker) -> list[tuple[float, float]]:
@@ -41,7 +39,7 @@ def places(talkers: Sequence[Talker], time_s: float) -> tuple[np.ndarray, np.nda
     return positions_m * nearness[:, None], nearness
 
 
-spectra_of = jax.jit(stft)
+spectra_of = jax.jit(stft, static_argnames="hop")
 
 
 @jax.jit
@@ -51,9 +49,10 @@ def beam_powers(
     """Within `BAND_HZ`, whitened by the diffuse field: the power along each source's steering
     vector, the whole power, and the vector's squared length. Diffuse sound has 1/M on any vector.
     """
-    whitener = rig.design.whitener[_BINS]
-    steering = rig.array.steering(rig.frequencies_hz[_BINS], directions, nearness)
+    bins = slice(*np.searchsorted(rig.frequencies_hz, BAND_HZ))
+    whitener = rig.design.whitener[bins]
+    steering = rig.array.steering(rig.frequencies_hz[bins], directions, nearness)
     vectors = einsum("fmn,fnk->mkf", whitener, steering)
-    white = einsum("fmn,ntf->mtf", whitener, unit_peak(spectra[..., _BINS]))
+    white = einsum("fmn,ntf->mtf", whitener, unit_peak(spectra[..., bins]))
     along = einsum("mkf,mtf->ktf", jnp.conj(normalise(vectors, 0)), white)
     return power(along), power(white).sum(0), power(vectors).sum(0)

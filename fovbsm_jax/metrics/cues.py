@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 from fovbsm_jax.acoustics.directions import wrap_deg
 from fovbsm_jax.acoustics.numerics import decibels, einsum, normalise, power, safe_angle
 from fovbsm_jax.filters.design import CROSSOVER_HZ
+from fovbsm_jax.metrics.shapes import check_pair
 
 Pair = Complex[Array, "bin ear"]
 TOP_HZ = 8000.0
@@ -29,7 +30,25 @@ def _correlation(pair: Pair, frequencies_hz: np.ndarray, steps: int) -> tuple[np
 
 
 def itd_s(pair: Pair, frequencies_hz: np.ndarray, steps_per_sample: int = 8) -> Float[Array, ""]:
-    """The lag of the largest cross-correlation below 1.5 kHz (Eq. 16), within ±3.1 ms."""
+    """The lag of the largest cross-correlation below 1.5 kHz (Eq. 16), within ±3.1 ms.
+
+    Args:
+        pair: The two ears' spectra, shaped (bin, ear), from 0 Hz to half the rate.
+        frequencies_hz: The frequency of each bin, as a NumPy array.
+        steps_per_sample: How finely the lags are searched.
+
+    Returns:
+        The interaural time difference in seconds. It is positive if the left ear is earlier.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> hz = fb.bin_frequencies()
+        >>> pair = np.exp(-2j * np.pi * np.outer(hz, [0, 250e-6]))
+        >>> round(1e6 * float(fb.itd_s(pair, hz)))
+        250
+    """
+    check_pair("pair", pair, frequencies_hz)
     lags, correlation = _correlation(pair, frequencies_hz, steps_per_sample)
     lag = jnp.where(correlation.max() > 0, jnp.asarray(lags)[jnp.argmax(correlation)], 0)
     return lag / (2 * frequencies_hz[-1])
@@ -53,7 +72,23 @@ def gammatone_bands(frequencies_hz: np.ndarray, count: int = 14) -> Float[np.nda
 
 
 def ild_db(pair: Pair, frequencies_hz: np.ndarray) -> Float[Array, " band"]:
-    """The level difference in each of 14 gammatone bands (Eq. 18)."""
+    """The level difference in each of 14 gammatone bands from 1.5 to 8 kHz (Eq. 18).
+
+    Args:
+        pair: The two ears' spectra, shaped (bin, ear), from 0 Hz to half the rate.
+        frequencies_hz: The frequency of each bin, as a NumPy array.
+
+    Returns:
+        The differences in dB, shaped (14,). They are positive if the left ear is louder.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> pair = np.ones((257, 2), complex) * [2, 1]
+        >>> round(float(fb.ild_db(pair, fb.bin_frequencies()).mean()), 1)
+        6.0
+    """
+    check_pair("pair", pair, frequencies_hz)
     return stft_ild_db(pair.T[:, None], frequencies_hz)
 
 
@@ -61,22 +96,76 @@ def stft_ild_db(
     spectra: Complex[Array, "ear frame bin"], frequencies_hz: np.ndarray
 ) -> Float[Array, " band"]:
     """The same for a whole signal, from its powers summed over the frames."""
-    left, right = einsum("bf,ef->eb", gammatone_bands(frequencies_hz), power(spectra).sum(1))
+    return ild_of_powers_db(power(spectra).sum(1), frequencies_hz)
+
+
+def ild_of_powers_db(
+    powers: Float[Array, "ear bin"], frequencies_hz: np.ndarray
+) -> Float[Array, " band"]:
+    """The same from each ear's power in each bin."""
+    left, right = einsum("bf,ef->eb", gammatone_bands(frequencies_hz), powers)
     return decibels(left, right)
 
 
 def icld_db(pair: Pair) -> Float[Array, " bin"]:
-    """The level difference in each bin (Eq. 20)."""
+    """The level difference in each bin (Eq. 20).
+
+    Args:
+        pair: The two ears' spectra, shaped (bin, ear).
+
+    Returns:
+        The differences in dB, shaped (bin,). They are positive if the left ear is louder.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> round(float(fb.icld_db(np.array([[10 + 0j, 1j]]))[0]))
+        20
+    """
+    check_pair("pair", pair)
     return decibels(power(pair[:, 0]), power(pair[:, 1]))
 
 
 def ipd_deg(pair: Pair) -> Float[Array, " bin"]:
-    """The phase difference in each bin (Eq. 22)."""
+    """The phase difference in each bin (Eq. 22).
+
+    Args:
+        pair: The two ears' spectra, shaped (bin, ear).
+
+    Returns:
+        The differences in degrees, shaped (bin,). They are positive if the left ear leads.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> round(float(fb.ipd_deg(np.array([[1j, 1]]))[0]))
+        90
+    """
+    check_pair("pair", pair)
     return jnp.degrees(safe_angle(pair[:, 0] * jnp.conj(pair[:, 1])))
 
 
 def cue_errors(estimate: Pair, reference: Pair, frequencies_hz: np.ndarray) -> dict[str, Array]:
-    """The paper's four cue errors (Eqs. 17, 19, 21, 23), each averaged over its band."""
+    """The paper's four cue errors (Eqs. 17, 19, 21, 23), each averaged over its band.
+
+    Args:
+        estimate: What reaches the ears from one direction, shaped (bin, ear), such as a column of
+            `reproduced_hrtf`.
+        reference: The HRTFs of that direction, of the same shape.
+        frequencies_hz: The frequency of each bin, as a NumPy array.
+
+    Returns:
+        The mean absolute errors `itd_us`, `ild_db`, `icld_db` and `ipd_deg`.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> ears = np.ones((257, 2), complex)
+        >>> round(float(fb.cue_errors(ears * [1, 2], ears, fb.bin_frequencies())["icld_db"]), 1)
+        6.0
+    """
+    check_pair("estimate", estimate, frequencies_hz)
+    check_pair("reference", reference, frequencies_hz)
     high = (frequencies_hz >= CROSSOVER_HZ) & (frequencies_hz <= TOP_HZ)
     low = frequencies_hz <= CROSSOVER_HZ
     differences = {

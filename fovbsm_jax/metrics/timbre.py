@@ -23,10 +23,11 @@ Spectra = Complex[Array, "*batch ear frame bin"]
 
 
 class Bands(NamedTuple):
-    """Sums over each band's bins and all frames. Those of two stretches of a signal add."""
+    """Sums over all frames, in each band or each bin. Those of two stretches of a signal add."""
 
     powers: Float[Array, "*batch ear band"]
     cross: Complex[Array, "*batch band"]
+    """The left ear times the conjugate of the right."""
 
 
 def third_octaves(
@@ -38,14 +39,20 @@ def third_octaves(
     return centres_hz[members.any(1)], members[members.any(1)]
 
 
+def bin_sums(spectra: Spectra) -> Bands:
+    """Each ear's power and the interaural cross-spectrum, in each bin."""
+    cross = spectra[..., 0, :, :] * jnp.conj(spectra[..., 1, :, :])
+    return Bands(jnp.sum(power(spectra), -2), jnp.sum(cross, -2))
+
+
+def pooled(bins: Bands, members: Bool[np.ndarray, "band bin"]) -> Bands:
+    """The sums of each band's bins."""
+    return Bands(*(einsum("bf,...f->...b", members.astype(np.float32), part) for part in bins))
+
+
 def band_sums(spectra: Spectra, members: Bool[np.ndarray, "band bin"]) -> Bands:
     """Each ear's power and the interaural cross-spectrum, in each band."""
-    weights = members.astype(np.float32)
-    cross = jnp.sum(spectra[..., 0, :, :] * jnp.conj(spectra[..., 1, :, :]), -2)
-    return Bands(
-        einsum("bf,...f->...b", weights, jnp.sum(power(spectra), -2)),
-        einsum("bf,...f->...b", weights, cross),
-    )
+    return pooled(bin_sums(spectra), members)
 
 
 def coherence(bands: Bands) -> Float[Array, "*batch band"]:

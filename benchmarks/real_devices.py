@@ -1,0 +1,231 @@
+"""Score the methods on real devices: python benchmarks/real_devices.py DATA [options]
+
+DATA holds `glasses/` (GlassesRoomID: Deppisch, Meyer-Kahlen and Amengual Garí 2024, CC BY-NC 4.0),
+`hearing_aids/` (OlHeaD: Denk, Ernst, Ewert and Kollmeier 2018, CC BY-NC-SA 4.0) and `librispeech/`.
+Each study writes recordings, and scores them with `fb.evaluate` against two held-out channels.
+"""
+
+import argparse
+import functools
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.io
+import scipy.signal
+import soundfile
+import soxr
+
+import fovbsm_jax as fb
+from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
+from fovbsm_jax.evaluation.pages import Table, number
+from fovbsm_jax.simulation.rooms import PAPER_ROOMS, calibrated_absorption, image_sources
+from fovbsm_jax.simulation.speech import list_speech, read_speech, split_speakers
+
+MEASURED_HZ, RATE_HZ = 48000, 16000
+DURATION_S = 6
+SENSOR_NOISE_DB = -50
+LOUDSPEAKERS_DEG = {"left": -30.0, "center": 0.0, "right": 30.0}  # On the responses' own grid.
+GLASSES_EARS = [7, 0]
+SIX, FOUR = [1, 2, 3, 4, 5, 6], [2, 3, 4, 5]
+EARDRUM_CUT_SAMPLES = 7.5
+"""The eardrums' responses were cut this much later than the hearing aids'."""
+METHODS = ("focus", "focus-stream", "focus-search")
+LAMBDAS = (0.001, 0.1, 0.4, 1, 2, 4, 8, 16, 40)
+COLUMNS = {
+    "nmse_waveform_db": "NMSE",
+    "nmse_low_db": "<1.5 kHz",
+    "colouration_db": "Colouration",
+    "treble_db": "Treble",
+    "band_ild_error_db": "Band ILD",
+    "coherence_error": "Coherence",
+}
+
+
+class Case(NamedTuple):
+    """One source: its responses at all channels as (channel, tap), and its true azimuth."""
+
+    responses: np.ndarray
+    azimuth_deg: float | None
+
+
+class Study(NamedTuple):
+    """`split` names the speakers, and says whether settings may be tuned on it."""
+
+    title: str
+    split: str
+    source: str
+    microphones: list[int]
+    ears: list[int]
+
+
+STUDIES = {
+    "six": Study("Glasses, six microphones", "validation", "room", SIX, GLASSES_EARS),
+    "four": Study("Glasses, four microphones", "validation", "room", FOUR, GLASSES_EARS),
+    "voice-six": Study("Own voice, six microphones", "validation", "mouth", SIX, GLASSES_EARS),
+    "voice-four": Study("Own voice, four microphones", "validation", "mouth", FOUR, GLASSES_EARS),
+    "aids": Study("Hearing aids against eardrums", "test", "aids", [0, 1, 2, 3, 4, 5], [6, 7]),
+}
+
+
+@functools.cache
+def glasses(data: Path) -> fb.MeasuredArray:
+    """All eight microphones."""
+    stored = scipy.io.loadmat(data / "glasses/glasses_on_HATS_ATFs_hor.mat")
+    responses = stored["atfIrs"].transpose(2, 1, 0)
+    return fb.measured_array(responses, *stored["atfGridAziEleDeg"].T, MEASURED_HZ)
+
+
+def meeting_room(data: Path, source: str) -> np.ndarray:
+    """The measured room responses of one source at the glasses."""
+    return scipy.io.loadmat(data / f"glasses/meetingRoom_{source}.mat")["roomIRs"].T
+
+
+def hearing_aids(data: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Responses (direction, channel, tap) of six microphones and two eardrums, and their angles."""
+    parts = []
+    for name in ("BTE_fr", "BTE_mid", "BTE_rear", "ED"):
+        stored = scipy.io.loadmat(data / f"hearing_aids/KEMAR-{name}.mat")
+        spectra = np.fft.rfft(stored["M_data"].transpose(1, 2, 0), 320)
+        late = EARDRUM_CUT_SAMPLES * (name == "ED")
+        parts.append(np.fft.irfft(spectra * np.exp(-2j * np.pi * late * np.fft.rfftfreq(320))))
+    to_the_right_deg, elevation_deg = stored["M_directions"]
+    return np.concatenate(parts, 1), -to_the_right_deg, elevation_deg
+
+
+def simulated_rooms(
+    responses: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray
+) -> Iterator[Case]:
+    """Talkers 1 to 1.5 m away in the paper's rooms, at six azimuths.
+
+    Each image source is heard through the nearest measured response as it is, so the methods'
+    smooth model of the array is not what made the sound.
+    """
+    directions = np.asarray(fb.unit_vector(azimuth_deg, elevation_deg))
+    for k, talker_deg in enumerate((0.0, 30.0, -60.0, 90.0, -22.5, 135.0)):
+        room, talker = PAPER_ROOMS[k % len(PAPER_ROOMS)], fb.Talker(talker_deg, 0.0, 1 + k % 2 / 2)
+        images = image_sources(room, talker.position_m(), SPEED_OF_SOUND * room.t60_s)
+        parts = np.array_split(images.offsets_m.T, 64)
+        nearest = np.concatenate([np.argmax(part @ directions.T, 1) for part in parts])
+        arrivals = np.round(images.distances_m / SPEED_OF_SOUND * MEASURED_HZ).astype(int)
+        trains = np.zeros((len(directions), arrivals.max() + 1))
+        gains = images.gains(calibrated_absorption(room)) / images.distances_m
+        np.add.at(trains, (nearest, arrivals), gains)
+        heard = sum(
+            scipy.signal.oaconvolve(train[None], response, axes=1)
+            for train, response in zip(trains, responses, strict=True)
+        )
+        yield Case(np.asarray(heard), talker_deg)
+
+
+def array_and_cases(data: Path, source: str) -> tuple[fb.MeasuredArray, list[Case]]:
+    """The measured array, with the ears' channels in it, and the sources that it hears."""
+    if source == "aids":
+        measured = hearing_aids(data)
+        return fb.measured_array(*measured, MEASURED_HZ), list(simulated_rooms(*measured))
+    if source == "mouth":
+        return glasses(data), [Case(meeting_room(data, "mouthSimulator"), None)] * 2
+    cases = [Case(meeting_room(data, f"{x}Lsp"), deg) for x, deg in LOUDSPEAKERS_DEG.items()]
+    return glasses(data), cases * 2
+
+
+def record(folder: Path, speech: Path, split: str, cases: list[Case]) -> None:
+    """A file for each case, each with another speaker that no shipped model was trained on."""
+    files, random = list_speech(speech), np.random.default_rng(0)
+    speakers = split_speakers(list(files), [split])[split]
+    for index, case in enumerate(cases):
+        path = speech / files[speakers[index % len(speakers)]][0]
+        dry = read_speech(path, DURATION_S * MEASURED_HZ, MEASURED_HZ, 0.0)
+        wet = scipy.signal.fftconvolve(case.responses, dry[None], axes=1)[:, : len(dry)]
+        sound = soxr.resample(wet.T, MEASURED_HZ, RATE_HZ)
+        sound += 10 ** (SENSOR_NOISE_DB / 20) * sound.std() * random.normal(size=sound.shape)
+        soundfile.write(folder / f"{index}.wav", 0.5 * sound / abs(sound).max(), RATE_HZ, "FLOAT")
+
+
+def run_study(
+    data: Path, name: str, methods: Any, out: Path | None = None, **options: Any
+) -> tuple[fb.Evaluation, list[Case]]:
+    """The results of one of `STUDIES`, and its cases in the order of the scenes."""
+    study = STUDIES[name]
+    array, cases = array_and_cases(data, study.source)
+    channels = study.microphones + study.ears
+    with tempfile.TemporaryDirectory() as temporary:
+        (folder := Path(temporary, name)).mkdir()
+        record(folder, data / "librispeech", study.split, cases)
+        results = fb.evaluate(
+            methods,
+            out=out and out / name,
+            recordings=folder,
+            array=array.select(channels),
+            channels=channels,
+            hold_out=(len(channels) - 2, len(channels) - 1),
+            **options,
+        )
+    return results, cases
+
+
+def _azimuth_errors(rows: list[dict[str, Any]], cases: list[Case]) -> str:
+    """The mean and the largest error, and in how many cases a source was reported."""
+    pairs = [(row.get("azimuth_deg"), cases[row["scene"]].azimuth_deg) for row in rows]
+    errors = [abs((a - b + 180) % 360 - 180) for a, b in pairs if None not in (a, b)]
+    return f"{np.mean(errors):.1f}, {max(errors):.1f} ({len(errors)}/{len(rows)})" if errors else ""
+
+
+def study_table(name: str, results: fb.Evaluation, cases: list[Case]) -> Table:
+    """The means over the cases."""
+    columns = COLUMNS | {x: x for x in ("bamq", "gpsmq") if x in results.rows[0]}
+    lines = []
+    for label in results["methods"]:
+        rows = [row for row in results.rows if row["method"] == label]
+        means = (number(np.mean([row[key] for row in rows])) for key in columns)
+        lines.append([label, *means, _azimuth_errors(rows, cases)])
+    title = f"{STUDIES[name].title} ({STUDIES[name].split})"
+    return Table([title, *columns.values(), "Azimuth off: mean, max"], lines)
+
+
+def tuning_table(data: Path, simulated: list[Path]) -> Table:
+    """BSM's NMSE and colouration for each λ, on validation data alone."""
+    methods = {f"λ = {x:g}": {"method": "bsm", "regularisation": x} for x in LAMBDAS}
+    sets = {name: run_study(data, name, methods)[0] for name in ("six", "four")}
+    sets |= {x.name: fb.evaluate(methods, x, split="validation", scenes=48) for x in simulated}
+    lines = []
+    for label in methods:
+        groups = [results["methods"][label]["groups"]["all"] for results in sets.values()]
+        pairs = [(x["waveform"]["nmse_db"], x["means"]["colouration_db"]) for x in groups]
+        lines.append([label, *(f"{a:.2f}, {b:.2f}" for a, b in (*pairs, np.mean(pairs, 0)))])
+    return Table(["NMSE, colouration", *sets, "mean"], lines)
+
+
+def main() -> None:
+    """Print a table for each study."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--methods", nargs="+", default=METHODS, help="as for fovbsm eval")
+    parser.add_argument("--model", nargs="+", default=(), help="as for fovbsm eval")
+    parser.add_argument("--perceptual", action="store_true", help="as for fovbsm eval")
+    parser.add_argument("--out", type=Path, help="a folder for each study's report")
+    parser.add_argument(
+        "--tune",
+        nargs="*",
+        type=Path,
+        metavar="DATASET",
+        help="only compare values of BSM's λ, on the glasses and these sets' validation scenes",
+    )
+    options = parser.parse_args()
+    try:
+        if options.tune is not None:
+            print(tuning_table(options.data, options.tune))
+            return
+        for name in options.studies:
+            extras = {"models": options.model, "perceptual": options.perceptual}
+            found = run_study(options.data, name, options.methods, options.out, **extras)
+            print(study_table(name, *found), end="\n\n", flush=True)
+    except (fb.InputError, OSError) as error:
+        parser.exit(2, f"{error}\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""The delay and the gain of a reference, fitted against a rendering of the same recording.
+
+That rendering is the tuned baseline's, whatever is compared, so the fit favours no other method.
+Only the bass counts, where any array predicts the ears in phase and in level.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from fovbsm_jax.acoustics.stft import bin_frequencies
+from fovbsm_jax.evaluation.signals import Signal, cut
+from fovbsm_jax.evaluation.sums import in_band, take_sums
+
+LONGEST_DELAY_S = 10.0
+SHORTEST_S = 0.5
+"""The least that a recording and its reference must share."""
+LEAST_MATCH = 0.15
+"""Unrelated sounds stay well below this, and true references well above."""
+_DELAY_BAND_HZ = (150.0, 1500.0)
+_GAIN_BAND_HZ = (150.0, 750.0)
+_FINE_LAGS_S = np.arange(-1500, 1501) * 1e-6
+_TINY = 1e-300
+
+Anchor = Callable[[], Iterator[np.ndarray]]
+"""Gives the rendering anew, in blocks."""
+
+
+class Alignment(NamedTuple):
+    """The reference is so much later and louder than it should be. A negative gain inverts."""
+
+    delay_samples: float = 0.0
+    gain: float = 1.0
+    match: float = np.nan
+    """From 0 to 1: the coherence of the two in the bass, as far as one delay explains its phase."""
+    swapped_match: float = np.nan
+    """The same with the reference's ears exchanged."""
+
+    def shared(self, frames: int, reference_frames: int) -> tuple[int, int]:
+        """The first of the recording's samples that the reference covers, and the end of them."""
+        delay = round(self.delay_samples)
+        return max(0, -delay), min(frames, reference_frames - delay)
+
+
+def _in_pieces(blocks: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
+    waiting = np.zeros((2, 0), np.float32)
+    for block in blocks:
+        waiting = np.concatenate([waiting, block], 1)
+        while waiting.shape[1] >= size:
+            yield waiting[:, :size]
+            waiting = waiting[:, size:]
+    yield waiting
+
+
+def coarse_delay(anchor: Anchor, frames: int, reference: Signal, rate_hz: int) -> int:
+    """The peak of the envelope of the whitened cross-correlation (GCC-PHAT), in samples."""
+    most = min(round(LONGEST_DELAY_S * rate_hz), max(frames, reference.frames))
+    size = scipy.fft.next_fast_len(3 * most, real=True)
+    low, high = (round(edge_hz * size / rate_hz) for edge_hz in _DELAY_BAND_HZ)
+    cross = np.zeros(high - low, complex)
+    for count, piece in enumerate(_in_pieces(anchor(), most)):
+        around = reference.read((count - 1) * most, 3 * most)
+        wanted, heard = (scipy.fft.rfft(x, size)[:, low:high] for x in (around, piece))
+        cross += np.sum(wanted.astype(complex) * heard.conj(), 0)
+    steps = scipy.fft.next_fast_len(4 * len(cross))
+    envelope = np.abs(scipy.fft.ifft(cross / (np.abs(cross) + _TINY), steps))
+    searched = envelope[: 2 * most * steps // size + 1]
+    return round(int(np.argmax(searched)) * size / steps) - most
+
+
+def _fine_fit(coherency: np.ndarray, frequencies_hz: np.ndarray) -> tuple[float, float]:
+    """The lag in seconds that explains the phases best, and the signed match there."""
+    weighted = np.mean(coherency * np.abs(coherency), 0)
+    turns = np.exp(2j * np.pi * np.outer(_FINE_LAGS_S, frequencies_hz))
+    matches = (turns @ weighted).real / len(frequencies_hz)
+    best = np.argmax(np.abs(matches))
+    return float(_FINE_LAGS_S[best]), float(matches[best])
+
+
+def fit_alignment(anchor: Anchor, frames: int, reference: Signal, rate_hz: int) -> Alignment:
+    """One delay and one gain for both ears. If the two share too little, the match is 0."""
+    delay = coarse_delay(anchor, frames, reference, rate_hz)
+    start, stop = Alignment(delay).shared(frames, reference.frames)
+    if stop - start < SHORTEST_S * rate_hz:
+        return Alignment(match=0.0)
+    sums = take_sums(
+        cut(anchor(), start, stop), reference.between(start + delay, stop + delay), rate_hz
+    )
+    wanted, heard = (
+        np.asarray(x.powers, float) + _TINY**0.5 for x in (sums.reference, sums.output)
+    )
+    frequencies_hz = bin_frequencies(rate_hz)
+    bass = in_band(frequencies_hz, _DELAY_BAND_HZ)
+    coherency = (np.asarray(sums.match) / np.sqrt(wanted[:, None] * heard[None]))[..., bass]
+    lag_s, match = _fine_fit(coherency[[0, 1], [0, 1]], frequencies_hz[bass])
+    _, swapped = _fine_fit(coherency[[0, 1], [1, 0]], frequencies_hz[bass])
+    # A ratio of powers, since least squares would shrink the gain by whatever the anchor misses.
+    ratio = np.median((wanted / heard)[:, in_band(frequencies_hz, _GAIN_BAND_HZ)])
+    gain = float(np.copysign(np.sqrt(ratio), match))
+    return Alignment(delay + lag_s * rate_hz, gain, abs(match), abs(swapped))

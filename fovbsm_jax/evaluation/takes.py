@@ -1,0 +1,200 @@
+"""A folder of recordings: which files belong together, and which channels mean what."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fovbsm_jax.acoustics.arrays import BUILT_IN, MeasuredArray, MicrophoneArray
+from fovbsm_jax.acoustics.responses import Responses
+from fovbsm_jax.errors import InputError
+from fovbsm_jax.evaluation.alignment import SHORTEST_S
+from fovbsm_jax.evaluation.outputs import stem_in
+from fovbsm_jax.evaluation.signals import Signal, as_signal, at_rate
+from fovbsm_jax.io.arrays import load_array
+from fovbsm_jax.io.audio import RECORDING_SUFFIXES, find_audio, open_recording, parse_channels
+from fovbsm_jax.io.hrtf import load_hrtf
+from fovbsm_jax.io.paths import StrPath
+
+EARS = ".ears"
+"""What a reference has between its recording's name and its suffix."""
+_FULL_BAND_RATE_HZ = 16000
+"""A reference at this rate or above holds the whole band of the main measures."""
+
+
+class Take(NamedTuple):
+    """A recording's file and its reference's."""
+
+    stem: str
+    path: Path
+    ears: Path | None
+
+
+def find_takes(folder: Path, others: Sequence[StrPath]) -> tuple[list[Take], list[Path]]:
+    """The recordings at any depth, outside the `others` folders; and references without one."""
+    inner = [Path(os.path.realpath(other)) for other in others]
+    if (root := Path(os.path.realpath(folder))) in inner:
+        raise InputError(f"{folder}: it holds the recordings. Give outputs a folder of their own.")
+    inner = [other.relative_to(root) for other in inner if other.is_relative_to(root)]
+    paths = [
+        path
+        for path in find_audio(folder, RECORDING_SUFFIXES)
+        if not any(path.relative_to(folder).is_relative_to(other) for other in inner)
+    ]
+    references = {
+        stem_in(folder, path)[: -len(EARS)]: path
+        for path in paths
+        if path.stem.lower().endswith(EARS)
+    }
+    takes = [
+        Take(stem := stem_in(folder, path), path, references.get(stem))
+        for path in paths
+        if not path.stem.lower().endswith(EARS)
+    ]
+    if not takes:
+        raise InputError(
+            f"{folder}: there are no recordings in it. Put in each as a WAV or FLAC file, such as "
+            f"a.wav, with its reference as a{EARS}.wav."
+        )
+    return takes, [references[stem] for stem in sorted(references.keys() - {t.stem for t in takes})]
+
+
+def _held_pair(hold_out: str | Sequence[int], array: MicrophoneArray, name: str) -> list[int]:
+    """The two microphones that stand in for the ears. `name` is the argument's."""
+    if not isinstance(array, MeasuredArray):
+        raise InputError(
+            f"{name} needs the array's measured responses, which serve as the HRTFs. Give the "
+            "array as a SOFA file."
+        )
+    parts = hold_out.split(",") if isinstance(hold_out, str) else np.ravel(hold_out).tolist()
+    numbers = [str(part).strip() for part in parts]
+    pair = [int(x) for x in numbers if x.isdecimal() and len(x) < 9 and int(x) < array.count]
+    if not len(numbers) == len(set(pair)) == 2:
+        raise InputError(
+            f"{name} {hold_out}: give two different microphones from 0 to {array.count - 1}, for "
+            f"the left ear and then the right, such as {array.count - 1},0."
+        )
+    return pair
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """The array that methods get, their HRTFs, and where both are among a file's channels."""
+
+    array: MicrophoneArray
+    hrtf: Responses
+    array_name: str
+    hrtf_name: str
+    channels: str | None
+    """Picks the whole array's microphones from a file."""
+    count: int
+    """The number of those, held out or not."""
+    held_out: list[int]
+    prefix: str
+
+    @contextmanager
+    def open(self, take: Take) -> Iterator[tuple[Signal, Signal, int]]:
+        """The microphones, the reference at their rate, and the rate that it had."""
+        recording = open_recording(take.path)
+        chosen = list(range(recording.channels))
+        if self.channels:
+            try:
+                chosen = list(parse_channels(self.channels, recording.channels))
+            except InputError as error:
+                raise InputError(f"{take.path}: {error}") from error
+        if len(chosen) != self.count:
+            raise InputError(
+                f"{take.path}: {len(chosen)} channel(s), but the array {self.array_name} has "
+                f"{self.count} microphones. Give the right {self.prefix}array, or pick "
+                f"{self.count} with {self.prefix}channels."
+            )
+        if recording.duration_s < SHORTEST_S:
+            raise InputError(f"{take.path}: too short to score. Give {SHORTEST_S:g} s or more.")
+        kept = [channel for mic, channel in enumerate(chosen) if mic not in self.held_out]
+        microphones = as_signal(recording, kept)
+        if len(microphones.silent) == len(kept):
+            raise InputError(f"{take.path}: it is silent. Record it again.")
+        if self.held_out:
+            ears = as_signal(recording, [chosen[mic] for mic in self.held_out])
+            yield microphones, _sounding(ears, take.path), recording.rate_hz
+            return
+        if take.ears is None:
+            hold_out = "--hold-out" if self.prefix else "hold_out"
+            raise InputError(
+                f"{take.path}: its reference {take.path.stem}{EARS}.wav is missing. Put that "
+                f"beside it, or let two microphones stand in for the ears with {hold_out}."
+            )
+        reference = open_recording(take.ears)
+        if reference.channels != 2:
+            found = "is mono" if reference.channels == 1 else f"has {reference.channels} channels"
+            raise InputError(f"{take.ears}: it {found}. Give the left ear, then the right.")
+        if reference.rate_hz < min(recording.rate_hz, _FULL_BAND_RATE_HZ):
+            raise InputError(
+                f"{take.ears}: at a rate of {reference.rate_hz} Hz it lacks the treble that is "
+                f"scored. Give it at {min(recording.rate_hz, _FULL_BAND_RATE_HZ)} Hz or more."
+            )
+        with at_rate(reference, recording.rate_hz) as resampled:
+            yield microphones, _sounding(as_signal(resampled, (0, 1)), take.ears), reference.rate_hz
+
+
+def _sounding(ears: Signal, path: Path) -> Signal:
+    if ears.silent:
+        which = (
+            "both ears are" if ears.silent[1:] else f"the {('left', 'right')[ears.silent[0]]} is"
+        )
+        raise InputError(f"{path}: {which} silent in the reference. Record it again.")
+    return ears
+
+
+def _usual_array(takes: Sequence[Take], channels: str | None) -> str:
+    """What `render` would take the first readable recording for."""
+    for take in takes:
+        try:
+            recording = open_recording(take.path)
+            chosen = parse_channels(channels, recording.channels) if channels else None
+        except InputError:
+            continue  # It is reported when its turn comes.
+        if chosen is None and recording.array_name:
+            return recording.array_name
+        count = recording.channels if chosen is None else len(chosen)
+        for name in ("aria5", "aria7"):
+            if BUILT_IN[name].count == count:
+                return name
+    return "aria5"
+
+
+def wire(
+    takes: Sequence[Take],
+    array: MicrophoneArray | StrPath | None,
+    hrtf: Responses | StrPath | None,
+    channels: str | Sequence[int] | None,
+    hold_out: str | Sequence[int] | None,
+    prefix: str = "",
+) -> Wiring:
+    """Load the array and the HRTFs, and take the held-out microphones from one for the other."""
+    if channels is not None and not isinstance(channels, str):
+        channels = ",".join(map(str, channels))
+    array = _usual_array(takes, channels) if array is None else array
+    whole = array if isinstance(array, MicrophoneArray) else load_array(array)
+    array_name = "given as an object" if isinstance(array, MicrophoneArray) else Path(array).name
+    if hold_out is None:
+        if isinstance(hrtf, Responses):
+            ears, hrtf_name = hrtf, "given as an object"
+        else:
+            ears, hrtf_name = load_hrtf(hrtf), "KU100" if hrtf is None else Path(hrtf).name
+        return Wiring(whole, ears, array_name, hrtf_name, channels, whole.count, [], prefix)
+    name = "--hold-out" if prefix else "hold_out"
+    pair = _held_pair(hold_out, whole, name)
+    if hrtf is not None:
+        raise InputError(f"{name} takes the HRTFs from the array. Leave out {prefix}hrtf.")
+    if len(kept := [mic for mic in range(whole.count) if mic not in pair]) < 2:
+        raise InputError(f"{name} leaves {len(kept)} microphone(s). It needs an array of four.")
+    assert isinstance(whole, MeasuredArray)
+    ears, hrtf_name = whole.select(pair).responses, "of microphones {} and {}".format(*pair)
+    return Wiring(
+        whole.select(kept), ears, array_name, hrtf_name, channels, whole.count, pair, prefix
+    )

@@ -1,10 +1,14 @@
 """The binaural normalised mean-squared error."""
 
+import functools
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import decibels, power, safe_abs
+from fovbsm_jax.filters.apply import sum_over_frames
 from fovbsm_jax.filters.design import CROSSOVER_HZ
+from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.metrics.shapes import check_alike, check_spectra
 
 
@@ -48,3 +52,15 @@ def error_powers(
     low = (jnp.asarray(frequencies_hz) < crossover_hz)[None, None]
     magnitude_error = (safe_abs(estimate) - safe_abs(reference)) ** 2
     return jnp.sum(jnp.where(low, power(estimate - reference), magnitude_error), 1)
+
+
+def filtered_nmse_db(
+    filters: Filters,
+    spectra: Complex[Array, "mic frame bin"],
+    reference: Complex[Array, "ear frame bin"],
+    frequencies_hz: Float[ArrayLike, " bin"],
+) -> Float[Array, "ear bin"]:
+    """`nmse_db` of `apply_filters(filters, spectra)`, with a much faster gradient."""
+    measure = functools.partial(error_powers, frequencies_hz=frequencies_hz)
+    errors = sum_over_frames(measure, filters, spectra, reference)
+    return decibels(errors, jnp.sum(power(reference), 1))

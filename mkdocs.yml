@@ -18,6 +18,7 @@ nav:
       - listening.md
   - Methods and results:
       - methods.md
+      - focus.md
       - models.md
       - results.md
       - benchmarks.md

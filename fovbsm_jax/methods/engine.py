@@ -36,6 +36,12 @@ class Engine:
         rig: The array, the HRTFs and the rate.
         estimator: The method itself.
         listens: False if its estimate is the same for every recording.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> engine = fb.Renderer("bsm", "aria5").engine
+        >>> engine.method, engine.listens, engine.rig.rate_hz
+        ('bsm', False, 16000)
     """
 
     method: str = field(metadata={"static": True})
@@ -58,12 +64,28 @@ class Engine:
         return self.estimator if hasattr(self.estimator, "follow") else self._stand_in
 
     def stretches(self, hops: Hops, count: int) -> Iterator[Stretch]:
-        """The estimates for a recording of `count` hops."""
+        """The estimates for a recording, in order.
+
+        Args:
+            hops: Given a size, yields the recording as blocks (mic, hop, sample) of so many hops.
+            count: The recording's length in hops.
+
+        Returns:
+            The stretches, which leave no gap.
+        """
         source = self.estimator if hasattr(self.estimator, "stretches") else self._stand_in
         return source.stretches(self.rig, hops, count)
 
     def plan(self, rig: Rig, estimate: Any) -> Plan:
-        """The plan for an estimate. `rig` is the engine's, with the head as it is turned."""
+        """The filters, and any frame-by-frame control, for an estimate.
+
+        Args:
+            rig: The engine's, with the head as it is turned.
+            estimate: That of a stretch or of the tracker.
+
+        Returns:
+            The method's own plan, or else the solve's filters.
+        """
         if hasattr(self.estimator, "plan"):
             return self.estimator.plan(rig, estimate)
         return Plan(design_filters(rig, estimate))

@@ -47,7 +47,15 @@ class Method(Protocol):
     """
 
     def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
-        """The estimate for one STFT, shaped (mic, frame, bin)."""
+        """Which directions matter in a recording.
+
+        Args:
+            rig: The array, the HRTFs, the rate and the grid of directions.
+            spectra: The STFT of a few seconds, shaped (mic, frame, bin).
+
+        Returns:
+            What the solve turns into filters.
+        """
 
 
 class Plan(NamedTuple):
@@ -58,6 +66,17 @@ class Plan(NamedTuple):
         variation: Frame-by-frame control, or None. It is a callable pytree, such as a
             `jax.tree_util.Partial`. Given an STFT, it returns what to add to the filters' output,
             as (ear, frame, bin), for all frames but the first four. It must not look ahead.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> class Quieter:
+        ...     def estimate(self, rig, spectra):
+        ...         return fb.Estimate()
+        ...
+        ...     def plan(self, rig, estimate):
+        ...         return fb.Plan(fb.design_filters(rig, estimate) / 2)
+        >>> isinstance(Quieter(), fb.Method)
+        True
     """
 
     filters: Filters
@@ -65,7 +84,18 @@ class Plan(NamedTuple):
 
 
 class Event(NamedTuple):
-    """Something that a report lists apart from the sources, such as the wearer speaking."""
+    """Something that a report lists apart from the sources, such as the wearer speaking.
+
+    Attributes:
+        kind: What happened, in a word or two.
+        start_s: When it began, from the start of the recording.
+        end_s: When it ended.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> fb.Event("door", 1.5, 2.0).kind
+        'door'
+    """
 
     kind: str
     start_s: float
@@ -81,6 +111,13 @@ class Stretch(NamedTuple):
         sources: What the report lists for it, strongest first.
         minor_sources: Further arrivals for the report.
         events: What else happened in it, timed from the start of the recording.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> def stretches(self, rig, hops, count):  # One estimate for the whole recording.
+        ...     yield fb.Stretch(-(-count // 16), fb.Estimate(), [], [])
+        >>> next(stretches(None, None, None, count=40)).stop
+        3
     """
 
     stop: int
@@ -99,6 +136,16 @@ class Moment(NamedTuple):
         hops_done: How many hops came before this one.
         phase: Counts 0 to 3 and round again. The stream turns the head at 2 and solves at 3, so
             heavy work is best done at 0 and 1.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> def follow(self, rig, level, estimate, moment):  # The track is a running level.
+        ...     newest = abs(moment.spectra[:, -1]).mean()
+        ...     return 0.75 * level + 0.25 * newest, estimate, False
+        >>> moment = fb.Moment(np.ones((5, 5, 257)), sounding=True, hops_done=0, phase=0)
+        >>> float(follow(None, None, 0.0, fb.Estimate(), moment)[0])
+        0.25
     """
 
     spectra: Spectra

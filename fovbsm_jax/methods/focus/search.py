@@ -70,15 +70,29 @@ class Findings(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Searcher:
-    """The tables of the search for one rig. Made by `prepare_searcher`."""
+    """The tables of the search for one rig. Made by `prepare_searcher`.
+
+    Attributes:
+        bin_whitener: Makes a diffuse field's covariance the identity, in each bin.
+        whitener: Its mean over each band, in real form.
+        white_noise: The covariance of sensor noise after whitening.
+        places: The rig's grid at each of a few distances, the farthest first.
+        table: Their steering vectors in every second band, at unit length.
+        blind: The axes along which the array has no extent.
+        traits: What the learned stage reads of the device.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> searcher = fb.prepare_searcher(fb.prepare_rig(fb.load_array("aria5"), fb.load_hrtf()))
+        >>> searcher.places.direction.shape
+        (1200, 3)
+    """
 
     bin_whitener: Complex[Array, "band bin mic mic"]
     whitener: Float[Array, "band part_and_mic part_and_mic"]
     white_noise: Covariance
     places: Place
-    """The rig's grid at each of a few distances, the farthest first."""
     table: Vectors
-    """Their steering vectors in the `COARSE_BANDS`, at unit length."""
     blind: Blindness
     traits: Traits
 
@@ -103,7 +117,20 @@ def band_steering(rig: Rig, whitener: Array, places: Place) -> Vectors:
 
 @jax.jit
 def prepare_searcher(rig: Rig) -> Searcher:
-    """The search covers the rig's grid: the whole sphere, or the measured part of it."""
+    """Prepare the search for sources once, for any number of recordings.
+
+    Args:
+        rig: The search covers its grid: the whole sphere, or the measured part of it.
+
+    Returns:
+        The tables that `locate_sources` takes.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> rig = fb.prepare_rig(fb.load_array("aria5"), fb.load_hrtf())
+        >>> isinstance(fb.prepare_searcher(rig), fb.Searcher)
+        True
+    """
     rings = np.array(_RINGS if rig.array.models_distance else [0.0])
     places = Place(jnp.tile(rig.grid, (len(rings), 1)), jnp.repeat(rings, len(rig.grid)))
     bin_whitener = diffuse_whitener(rig)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, normalise
+from fovbsm_jax.acoustics.shapes import check_shape
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources
 from fovbsm_jax.methods.fixed import TUNED_REGULARISATION
 from fovbsm_jax.methods.focus.evidence import (
@@ -167,7 +168,26 @@ def summarise_clip(
 def locate_sources(
     rig: Rig, searcher: Searcher, spectra: Complex[Array, "mic frame bin"], most: int = MOST_SOURCES
 ) -> Sources:
-    """Up to `most` point sources in one STFT, strongest first, ready for an `Estimate`."""
+    """Find the point sources in a recording, by maximum likelihood. Not differentiable.
+
+    Args:
+        rig: The array and the rate of the recording.
+        searcher: What `prepare_searcher` gave for that rig.
+        spectra: The STFT, shaped (mic, frame, bin).
+        most: How many sources to look for. Those that are not found have the strength 0.
+
+    Returns:
+        The sources, strongest first, ready for an `Estimate`.
+
+    Example:
+        >>> import jax
+        >>> import fovbsm_jax as fb
+        >>> rig = fb.prepare_rig(fb.load_array("aria5"), fb.load_hrtf())
+        >>> searcher, spectra = fb.prepare_searcher(rig), jax.numpy.zeros((5, 60, 257), "complex64")
+        >>> jax.eval_shape(fb.locate_sources, rig, searcher, spectra).directions.shape
+        (3, 3)
+    """
+    check_shape("spectra", spectra, "mic frame bin", mic=rig.array.count, bin=rig.hop + 1)
     sources = summarise_clip(rig, searcher, spectra, most).sources
     return sources._replace(strengths=to_bins(sources.strengths, rig.hop + 1))
 

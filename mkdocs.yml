@@ -13,6 +13,7 @@ nav:
   - Guides:
       - rendering.md
       - devices.md
+      - simulation.md
       - training.md
       - evaluation.md
       - listening.md
@@ -34,7 +35,8 @@ validation:
   unrecognized_links: warn
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      use_pygments: false
   - pymdownx.superfences
   - tables
   - toc
@@ -58,6 +60,7 @@ plugins:
               # The fields of a NamedTuple are not seen as arguments. tests/api checks them.
               warn_missing_types: false
               warn_unknown_params: false
+            extensions: [docs/site_examples.py]
             filters: ["!^_"]
             heading_level: 3
             members_order: source

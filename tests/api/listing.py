@@ -66,10 +66,15 @@ def members(cls):
     return {name: arguments(x) if is_method(x) else None for name, x in found.items()}
 
 
+def is_alias(value):
+    """Whether a name stands for a union or a kind of array, which have no docstring of ours."""
+    return not getattr(value, "__module__", "").startswith("fovbsm_jax")
+
+
 def has_arguments(value):
     """Exceptions and aliases of types have none of their own."""
     is_error = inspect.isclass(value) and issubclass(value, BaseException)
-    return callable(value) and not is_error and not typing.get_origin(value)
+    return not is_error and not is_alias(value)
 
 
 def public_names():

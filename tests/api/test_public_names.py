@@ -7,7 +7,6 @@ import re
 import subprocess
 import sys
 import textwrap
-import typing
 from pathlib import Path
 
 import listing
@@ -25,7 +24,7 @@ WORKING_PARTS = {"Architecture", "Placement"}
 def callables(name):
     """The function, or the class's constructor and public methods, each with its docstring."""
     value = PUBLIC[name]
-    if typing.get_origin(value):  # An alias of other types.
+    if listing.is_alias(value):
         return
     if not inspect.isclass(value):
         yield name, value, inspect.getdoc(value)
@@ -60,7 +59,7 @@ def described(value, docstring):
 def test_each_name_documents_its_arguments_and_result_and_has_an_example():
     problems = []
     for name, value in PUBLIC.items():
-        if ">>> " not in (value.__doc__ or "") and not typing.get_origin(value):
+        if ">>> " not in (value.__doc__ or "") and not listing.is_alias(value):
             problems.append(f"{name} has no example")
         for label, function, docstring in callables(name):
             signature = inspect.signature(function)

@@ -19,6 +19,7 @@ from fovbsm_jax.io.limits import MAX_MAT_VARIABLES, check_count
 
 _HEADER_BYTES, _TAG_BYTES = 128, 8
 _BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}  # The header's end: version and order.
+_HDF5_ENDINGS = (b"\x00\x02IM", b"\x02\x00MI")
 _MATRIX, _COMPRESSED = 14, 15
 # How values are stored. MATLAB stores doubles that are whole numbers as integers.
 _DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
@@ -39,7 +40,7 @@ def read_variables(path: Path) -> list[Variable]:
     """The file's variables, but for objects."""
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
-        if header.startswith(b"MATLAB 7.3"):
+        if header.endswith(_HDF5_ENDINGS):
             raise InputError(f"{path}: this is a MAT file of version 7.3. Save it with -v7.")
         try:
             order = _BYTE_ORDERS[header[-4:]]

@@ -49,7 +49,16 @@ def read_mat(path: Path) -> FreeFieldArray:
             "SOFA."
         )
     name, values = fitting.popitem()
-    return _from_matrix(f"{path}, variable {name}", values)
+    try:
+        return _from_matrix(f"{path}, variable {name}", values)
+    except InputError as error:
+        if all(len(variable.shape) < 3 for variable in variables):
+            raise
+        # Beside a stack of responses, such a matrix is probably their directions.
+        raise InputError(
+            f"{error} If the file holds measured responses, convert them to SOFA with "
+            "`fb.save_array_sofa`."
+        ) from error
 
 
 def _from_matrix(origin: object, matrix: np.ndarray) -> FreeFieldArray:

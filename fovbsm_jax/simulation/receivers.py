@@ -182,7 +182,12 @@ class DirectionalReceiver:
         # Whole vectors of taps are summed more quickly than a ragged end.
         padding = (0, 0), (0, 0), (0, -len(taper) % _TAPS_AT_ONCE), (0, 0)
         rows = np.pad(np.stack(table, 1, dtype=np.float32).swapaxes(2, 3), padding)
-        self._table = np.ascontiguousarray(rows).reshape(-1, *rows.shape[2:])
+        grid = rows.reshape(*side.shape, *rows.shape[1:])
+        # Each coarser table is a copy, since rows that lie far apart would evict each other.
+        self._tables = {
+            k: np.ascontiguousarray(grid[:, ::k, ::k, ::k]).reshape(-1, *rows.shape[2:])
+            for k in (1, 2, 4)
+        }
 
     def _taps(self, spectra: np.ndarray, delays: np.ndarray) -> np.ndarray:
         ramps = np.exp(-2j * np.pi * (delays[:, None, None] + self._lead) * self._cycles)
@@ -193,17 +198,17 @@ class DirectionalReceiver:
     ) -> tuple[int, Float[np.ndarray, "channel sample"]]:
         """The sample at which the sum of these images starts, and that sum."""
         x, y, z = offsets_m
-        scale = (_TABLE_CELLS // stride) / (np.abs(x) + np.abs(y) + np.abs(z))
+        half, steps = _TABLE_CELLS // stride, _TABLE_STEPS // stride
+        scale, width = half / (np.abs(x) + np.abs(y) + np.abs(z)), 2 * half + 1
         # These are whole numbers, but single precision holds them exactly and is quicker.
-        width = 2 * _TABLE_CELLS + 1
-        cells = np.rint((x + y) * scale) * width + np.rint((x - y) * scale)
-        times = np.rint(delays * (_TABLE_STEPS // stride)) * (stride / _TABLE_STEPS)
-        samples = np.floor(times)
-        places = stride * cells + (z > 0) * np.float32(width**2) + (times - samples)
-        rows = ((places + _TABLE_CELLS * (width + 1)) * _TABLE_STEPS).astype(np.int32)
+        cells = np.rint((x + y) * scale) * width + np.rint((x - y) * scale) + half * (width + 1)
+        cells += (z > 0).astype(np.float32) * width**2
+        times = np.rint(delays * steps)
+        samples = np.floor(times * (1 / steps))
+        rows = ((cells - samples) * steps + times).astype(np.int32)
         first = int(samples.min())
         starts = (samples - first).astype(np.int32)
-        return first + self._first, _filter_sum(self._table, rows, starts, amplitudes).T
+        return first + self._first, _filter_sum(self._tables[stride], rows, starts, amplitudes).T
 
     def responses(
         self, images: Images, gains: np.ndarray, length: int, map_shells: Callable = map

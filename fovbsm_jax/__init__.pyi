@@ -101,7 +101,7 @@ from .simulation.description import (
     Talker as Talker,
     Wearer as Wearer,
 )
-from .simulation.rooms import Room as Room
+from .simulation.rooms import Images as Images, Room as Room, image_sources as image_sources
 from .simulation.scenes import Simulator as Simulator
 from .training.api import train as train
 

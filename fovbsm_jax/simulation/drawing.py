@@ -11,6 +11,8 @@ from fovbsm_jax.simulation.recipe import FAR_M, DatasetRecipe
 from fovbsm_jax.simulation.rooms import Room, calibrated_absorption, image_sources
 
 _WALL_MARGIN_M = 0.1
+_DRR_PATH_M_PER_S = 170
+"""Sound's path in half of T60, which holds all but a thousandth of the reverberation."""
 _HORIZON_DEG = 15.0
 _WIND_SPREAD_DB = 6.0
 _MOUTH_SPREAD_M = (0.008, 0.002, 0.01)
@@ -69,7 +71,9 @@ def _draw_talker(recipe: DatasetRecipe, random: np.random.Generator, room: Room)
     distance_m = float(np.exp(random.uniform(np.log(nearest), np.log(farthest))))
     talker = dataclasses.replace(talker, distance_m=distance_m)
     if recipe.least_drr_db is not None:
-        images = image_sources(room, talker.position_m(), 170 * room.t60_s + distance_m)
+        images = image_sources(
+            room, talker.position_m(), _DRR_PATH_M_PER_S * room.t60_s + distance_m
+        )
         energy = (images.gains(calibrated_absorption(room)) * distance_m / images.distances_m) ** 2
         if energy.sum() - 1 > 10 ** (-recipe.least_drr_db / 10):
             return None

@@ -1,6 +1,7 @@
 """Generating a data set: seeded per scene, so any division of the work gives the same files."""
 
 import dataclasses
+import itertools
 import multiprocessing
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -50,9 +51,9 @@ class _Generator:
         if key not in self._simulators:
             self._simulators.clear()
             array, ears = self.equipment.truth(self.folder, split, device)
-            self._simulators[key] = Simulator(
-                array, ears, self.recipe.rate_hz, self.recipe.near_field
-            )
+            rate_hz, near_field = self.recipe.rate_hz, self.recipe.near_field
+            # Either may be a `WornArray`, which the simulator takes but does not promise to.
+            self._simulators[key] = Simulator(array, ears, rate_hz, near_field)  # type: ignore[arg-type]
         return self._simulators[key]
 
     def write(self, split: str, index: int) -> None:
@@ -96,7 +97,7 @@ def _writing(
 ) -> Iterator[Iterator[None]]:
     """An iterator that takes one step for each scene that has been written."""
     if workers == 1 or len(scenes) <= _SCENES_PER_JOB:
-        yield (generator.write(*scene) for scene in scenes)
+        yield itertools.starmap(generator.write, scenes)
         return
     # Forking after JAX has started hangs.
     pool = ProcessPoolExecutor(

@@ -88,32 +88,88 @@ PAPER_ROOMS = (
 
 
 class Images(NamedTuple):
-    """Image sources, as seen from the head."""
+    """Image sources as seen from the head, in the order that `image_sources` gives them.
+
+    Args:
+        offsets_m: Where each is, from the centre of the head.
+        distances_m: How far that is.
+        reflections: How many walls its sound has met.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> images = fb.image_sources(fb.Room((5, 4, 3), 0.3, (2, 2, 1.6)), (1, 0, 0), max_order=1)
+        >>> sorted(images.reflections.tolist())
+        [0, 1, 1, 1, 1, 1, 1]
+    """
 
     offsets_m: Float[np.ndarray, "3 image"]
     distances_m: Float[np.ndarray, " image"]
     reflections: Int[np.ndarray, " image"]
 
     def gains(self, absorption: float) -> Float[np.ndarray, " image"]:
-        """What the walls leave of each image's amplitude."""
+        """What the walls leave of each image's amplitude.
+
+        Args:
+            absorption: The share of the energy that a wall takes, from 0 to 1.
+
+        Returns:
+            A gain for each image, which is 1 for the direct sound.
+        """
+        if not 0 <= absorption <= 1:
+            raise InputError(f"absorption is {absorption}; it is a share, from 0 to 1")
         table = np.sqrt(1 - absorption) ** np.arange(self.reflections.max() + 1)
         return table.astype(np.float32).take(self.reflections)
 
     def shells(self) -> list[slice]:
-        """Runs of images at similar distances, the nearest first."""
+        """Runs of images at similar distances.
+
+        Returns:
+            A slice for each 64 m that has images, the nearest first.
+        """
         # The images are in order only from shell to shell, which is all that this search needs.
         radii_m = _SHELL_M * np.arange(1, _LAST_SHELL + 1, dtype=np.float32)
         edges = {0, *np.searchsorted(self.distances_m, radii_m).tolist(), len(self.distances_m)}
         return [slice(*ends) for ends in itertools.pairwise(sorted(edges))]
 
 
-def image_sources(
-    room: Room, source_m: np.ndarray, radius_m: float = np.inf, max_order: int | None = None
-) -> Images:
-    """The images of a source at `source_m` from the head, within a radius, an order or both.
+def _check_source(
+    room: Room, source_m: Point | np.ndarray, radius_m: float, max_order: int | None
+) -> None:
+    if np.shape(source_m) != (3,):
+        raise InputError(f"source_m: the shape is {np.shape(source_m)}. Give x, y and z.")
+    place_m, distance_m = np.add(source_m, room.head_m), math.hypot(*source_m)
+    if not (distance_m > 0 and (place_m >= 0).all() and (place_m <= room.size_m).all()):
+        raise InputError(f"source_m {source_m} is not between the head and the walls of {room}")
+    if not radius_m > distance_m or (max_order or 0) < 0:
+        raise InputError("radius_m must reach beyond the source, and max_order be 0 or more")
+    in_radius = 4.19 * radius_m**3 / math.prod(room.size_m)
+    in_order = math.inf if max_order is None else 4 / 3 * max_order**3
+    # A room is within the limit for its T60, and a scene adds the way to its talker.
+    if min(in_radius, in_order) > 4 * _MOST_IMAGES:
+        raise InputError("That is too many image sources. Give a smaller radius_m or max_order.")
 
-    They are those of pyroomacoustics' `ShoeBox`, in closed form.
+
+def image_sources(
+    room: Room, source_m: Point | np.ndarray, radius_m: float = np.inf, max_order: int | None = None
+) -> Images:
+    """A source's images, for `Simulator.responses`. They are those of pyroomacoustics' `ShoeBox`.
+
+    Args:
+        room: The room, and the head's place in it.
+        source_m: Where the source is, from the centre of the head.
+        radius_m: Keep the images within this distance. A scene takes what sound covers in T60.
+        max_order: Keep those of at most so many reflections. Give this, a radius or both.
+
+    Returns:
+        The images, the source itself included.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> room = fb.Room(size_m=(5, 4, 3), t60_s=0.3, head_m=(2, 2, 1.6))
+        >>> fb.image_sources(room, (1, 0, 0), radius_m=3).distances_m.round(2)
+        array([1.  , 2.97], dtype=float32)
     """
+    _check_source(room, source_m, radius_m, max_order)
     offsets, counts = [], []
     for size, head, source in zip(room.size_m, room.head_m, source_m, strict=True):
         most = int(min(radius_m / size + 2, np.inf if max_order is None else max_order))

@@ -94,8 +94,8 @@ class Simulator:
 
     def __init__(
         self,
-        array: MicrophoneArray | WornArray,
-        hrtf: Responses | WornArray,
+        array: MicrophoneArray,
+        hrtf: Responses,
         rate_hz: int = 16000,
         near_field: bool = False,
     ) -> None:
@@ -127,7 +127,7 @@ class Simulator:
         """The room's impulse responses for one source. `simulate` is the usual way in.
 
         Args:
-            images: From `image_sources` in `fovbsm_jax.simulation.rooms`.
+            images: From `image_sources`.
             absorption: The share of the energy that a wall takes, at all frequencies.
             yaw_deg: How far the listener's head is turned to the left of the array.
             errors_m: Displaces the microphones of an array in free field, as (mic, 3).
@@ -137,8 +137,7 @@ class Simulator:
 
         Example:
             >>> import fovbsm_jax as fb
-            >>> from fovbsm_jax.simulation.rooms import image_sources
-            >>> images = image_sources(fb.Room((5, 4, 3), 0.3, (2, 2, 1.6)), (1, 0, 0), 20)
+            >>> images = fb.image_sources(fb.Room((5, 4, 3), 0.3, (2, 2, 1.6)), (1, 0, 0), 20)
             >>> len(fb.Simulator(fb.load_array("aria5"), fb.load_hrtf()).responses(images, 0.3))
             7
         """

@@ -56,6 +56,21 @@ def test_a_radius_keeps_exactly_the_images_within_it():
     np.testing.assert_array_equal(np.sort(within), np.sort(many[many < 25]))
 
 
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (((1, 0), 20), "x, y and z"),
+        (((4, 0, 0), 20), "between the head and the walls"),
+        (((0, 0, 0), 20), "between the head and the walls"),
+        (((2, 0, 0), 1), "beyond the source"),
+        (((1, 0, 0),), "smaller radius_m or max_order"),
+    ],
+)
+def test_senseless_image_sources_are_refused(arguments, message):
+    with pytest.raises(InputError, match=message):
+        image_sources(ROOM, *arguments)
+
+
 def test_microphone_responses_are_those_of_pyroomacoustics(shoebox, simulator):
     responses = simulator.responses(IMAGES, ABSORPTION)
     for ours, (theirs,) in zip(responses[:5], shoebox.rir, strict=True):

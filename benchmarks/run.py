@@ -1,57 +1,128 @@
 """Measure this machine. `docs/benchmarks.md` explains each figure."""
 
 import argparse
+import importlib.metadata
+import io
 import json
 import os
 import platform
 import subprocess
 import sys
+import tarfile
+import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
-PARTS = ("design", "training", "streaming", "commands")
+import table
+
+CHECKOUT = Path(__file__).resolve().parents[1]
 
 
-def _show(results: dict, indent: str = "") -> None:
-    for name, value in results.items():
-        if isinstance(value, dict | list):
-            print(f"{indent}{name}")
-            _show(value if isinstance(value, dict) else dict(enumerate(value)), indent + "  ")
-        else:
-            print(f"{indent}{name}: {value:{'.4g' if isinstance(value, float) else ''}}")
+class Step(NamedTuple):
+    """A function of a script in this folder, which gets a process of its own.
+
+    It is `portable` if it uses released names alone. Otherwise an earlier version is timed by its
+    own copy of the script.
+    """
+
+    script: str
+    call: str
+    portable: bool = True
+
+
+def _ratios(rounds: int) -> list[Step]:
+    return [Step("design", f"ratios({rounds})"), Step("rooms", f"ratios({rounds})", portable=False)]
+
+
+_TRAINING = Step("training", "details()", portable=False)
+_RENDERS = Step("commands", "renders()")
+COMPARED = [*_ratios(5), _TRAINING, Step("streaming", "48000"), _RENDERS]
+"""What `--against` measures on both versions."""
+FURTHER = [Step("design", "details()"), Step("streaming", "16000"), Step("commands", "others()")]
+PARTS = ("design", "rooms", "training", "streaming", "commands")
+
+
+def _measure(step: Step, checkout: Path, scratch: Path) -> dict:
+    """The step's figures for the package in `checkout`."""
+    print(f"{step.script} {step.call} in {checkout}", file=sys.stderr, flush=True)
+    # Each version has its own cache, and compiles what it times.
+    cache = scratch / ("cache" if checkout == CHECKOUT else "earlier-cache")
+    environment = os.environ | {"PYTHONPATH": str(checkout), "FOVBSM_CACHE": str(cache)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    # The stream is a script, because it pins itself to one core before JAX starts.
+    streams = step.script == "streaming"
+    code = f"import json, {step.script}; print(json.dumps({step.script}.{step.call}))"
+    done = subprocess.run(
+        [sys.executable, *(("streaming.py", step.call) if streams else ("-c", code))],
+        cwd=(CHECKOUT if step.portable else checkout) / "benchmarks",
+        env=environment,
+        stdout=subprocess.PIPE,
+    )
+    if done.returncode:
+        raise SystemExit(f"{step.script}.py failed for {checkout}, as it says above.")
+    figures = json.loads(done.stdout.splitlines()[-1])
+    return {"streaming": figures} if streams else figures
+
+
+def _merge(results: dict, figures: dict) -> None:
+    for name, value in figures.items():
+        results[name] = results.get(name, {}) | value if isinstance(value, dict) else value
+
+
+def _earlier_checkout(against: str, scratch: Path) -> Path:
+    """The folder itself, or the git revision unpacked in `scratch`."""
+    if (Path(against) / "fovbsm_jax").is_dir():
+        return Path(against).resolve()
+    command = ["git", "archive", "--end-of-options", against]
+    archive = subprocess.run(command, cwd=CHECKOUT, capture_output=True)
+    if archive.returncode:
+        raise ValueError(f"--against: {against} is neither a checkout nor a git revision")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(scratch / "earlier", filter="data")
+    return scratch / "earlier"
+
+
+def _steps(options: argparse.Namespace) -> list[Step]:
+    steps = COMPARED + FURTHER
+    if options.quick:
+        steps = COMPARED if options.against else _ratios(3)
+    return [step for step in steps if step.script in (options.only or PARTS)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="only the three ratios")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument("--only", nargs="+", choices=PARTS, help="only these parts, no ratios")
+    add = parser.add_argument
+    add("--quick", action="store_true", help="only the ratios, or only what --against compares")
+    add("--json", action="store_true", help="print one JSON object, not a table")
+    add("--only", nargs="+", choices=PARTS, help="only these parts")
+    add("--against", metavar="REVISION|FOLDER", help="time an earlier version too, step by step")
+    add("--write", action="store_true", help="also replace the table in docs/benchmarks.md")
     options = parser.parse_args()
+    if options.write and (options.quick or options.only or not options.against):
+        parser.error("--write fills the whole table: give --against, and no --quick or --only")
 
-    import commands
-    import design
-    import jax
-    import rooms
+    results = {
+        "jax": importlib.metadata.version("jax"),
+        "python": platform.python_version(),
+        "machine": platform.machine(),
+        "cores": os.cpu_count(),
+    }
+    earlier: dict = {}
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        try:
+            other = _earlier_checkout(options.against, scratch) if options.against else None
+        except (ValueError, OSError) as error:
+            parser.error(str(error))
+        for step in _steps(options):
+            if other and step in COMPARED:
+                _merge(earlier, _measure(step, other, scratch))
+            _merge(results, _measure(step, CHECKOUT, scratch))
 
-    results = {"jax": jax.__version__, "machine": platform.machine(), "cores": os.cpu_count()}
-    if not options.only:
-        rounds = 3 if options.quick else 7
-        results |= design.ratios(rounds) | rooms.ratios(rounds)
-    parts = options.only or (() if options.quick else PARTS)
-    if "design" in parts:
-        results |= design.details()
-    if "training" in parts:
-        import training
-
-        results |= training.details()
-    if "streaming" in parts:
-        script = Path(__file__).with_name("streaming.py")
-        results["streaming"] = json.loads(subprocess.check_output([sys.executable, script]))
-    if "commands" in parts:
-        results |= commands.details()
-    if options.json:
-        print(json.dumps(results))
-    else:
-        _show(results)
+    text = table.markdown(results, earlier)
+    print(json.dumps(results | ({"earlier": earlier} if earlier else {})) if options.json else text)
+    if options.write:
+        table.replace_in(CHECKOUT / "docs" / "benchmarks.md", text)
 
 
 if __name__ == "__main__":

@@ -16,15 +16,22 @@ class Timing(NamedTuple):
     result: Any
 
 
-def side_by_side(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
-    """Time the calls in turn, round after round, so that all meet the same machine."""
+def side_by_side(
+    calls: dict[str, Callable[[], Any]], rounds: int, in_a_row: int = 1
+) -> dict[str, Timing]:
+    """Time the calls in turn, round after round, so that all meet the same machine.
+
+    In its turn each is called `in_a_row` times, as a loop over it would: the first of these finds
+    the caches full of the others' data.
+    """
     times: dict[str, list[float]] = {name: [] for name in calls}
     results = {}
-    for _ in range(rounds + 1):
+    for repeats in [1] + [in_a_row] * rounds:
         for name, call in calls.items():
-            start = time.perf_counter()
-            results[name] = jax.block_until_ready(call())
-            times[name].append(time.perf_counter() - start)
+            for _ in range(repeats):
+                start = time.perf_counter()
+                results[name] = jax.block_until_ready(call())
+                times[name].append(time.perf_counter() - start)
     medians = {name: float(np.median(seconds[1:])) for name, seconds in times.items()}
     return {
         name: Timing(median, max(times[name][0] - median, 0), results[name])

@@ -15,17 +15,43 @@ from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.acoustics.near_field import Placement, near_responses, place_channels
 from fovbsm_jax.acoustics.numerics import einsum
 from fovbsm_jax.acoustics.responses import Responses
+from fovbsm_jax.acoustics.shapes import check_count, check_shape, check_waves
 from fovbsm_jax.acoustics.steering import (
     SPEED_OF_SOUND,
     free_field_steering,
     rigid_sphere_steering,
 )
+from fovbsm_jax.errors import InputError
+
+
+def _indices(microphones: Sequence[int], count: int) -> np.ndarray:
+    """The indices as an array. JAX would silently clamp those that are out of range."""
+    check_shape("microphones", microphones, "mic")
+    chosen = np.array(microphones)
+    try:
+        return np.arange(count)[chosen]
+    except IndexError:
+        raise InputError(
+            f"`microphones` is {chosen.tolist()}, but must hold indices from 0 to {count - 1}."
+        ) from None
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FreeFieldArray:
-    """Omnidirectional microphones in free field. The origin is the centre of the head."""
+    """Omnidirectional microphones in free field. The origin is the centre of the head.
+
+    Attributes:
+        positions_m: As (mic, 3): x front, y left, z up.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> pair = fb.FreeFieldArray(np.array([[0, 0.08, 0], [0, -0.08, 0]]))
+        >>> jax.jit(pair.steering)(fb.bin_frequencies(), fb.fibonacci_grid(10)).shape
+        (257, 2, 10)
+    """
 
     positions_m: Float[Array | np.ndarray, "mic 3"]
     models_distance: ClassVar[bool] = True
@@ -36,35 +62,83 @@ class FreeFieldArray:
         return len(self.positions_m)
 
     def select(self, microphones: Sequence[int]) -> Self:
-        """The array of these microphones alone."""
-        return dataclasses.replace(self, positions_m=self.positions_m[np.array(microphones)])
+        """The array of these microphones alone.
+
+        Args:
+            microphones: Their indices, counted from 0, in the order wanted.
+
+        Returns:
+            An array of the same kind.
+        """
+        chosen = _indices(microphones, self.count)
+        return dataclasses.replace(self, positions_m=self.positions_m[chosen])
 
     def with_distance(self) -> Self:
         """The array itself: it has a model of distance already."""
         return self
 
     def grid(self, count: int) -> np.ndarray:
-        """`count` directions spread over where the array's response is known."""
+        """`count` directions spread over where the array's response is known.
+
+        Args:
+            count: The number of directions.
+
+        Returns:
+            Unit vectors, as (direction, 3).
+        """
         return fibonacci_grid(count)
 
     def steering(
         self, frequencies_hz: np.ndarray, directions: ArrayLike, nearness: ArrayLike = 0.0
     ) -> Complex[Array, "bin mic direction"]:
-        """The response to sources in `directions` at the distance 1 / `nearness`."""
+        """The response to sources in `directions` at the distance 1 / `nearness`.
+
+        Args:
+            frequencies_hz: As (bin,).
+            directions: Unit vectors towards the sources, as (direction, 3).
+            nearness: One over the distance in 1/m, for all sources or for each. 0 is a plane wave.
+
+        Returns:
+            V as (bin, mic, direction).
+        """
         return free_field_steering(self.positions_m, frequencies_hz, directions, nearness)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RigidSphereArray(FreeFieldArray):
-    """Microphones on the surface of a rigid sphere around the origin."""
+    """Microphones on the surface of a rigid sphere around the origin.
+
+    Attributes:
+        positions_m: As (mic, 3). Only their directions count.
+        radius_m: The radius of the sphere.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> head = fb.RigidSphereArray(np.array([[0, 0.09, 0], [0, -0.09, 0]]), 0.09)
+        >>> from_the_left = jax.jit(lambda: head.steering(np.array([3000.0]), [[0, 1.0, 0]]))
+        >>> near, far = np.abs(from_the_left()).ravel()
+        >>> bool(near > far)  # The sphere shadows the right microphone.
+        True
+    """
 
     radius_m: float = field(metadata={"static": True})
 
     def steering(
         self, frequencies_hz: np.ndarray, directions: ArrayLike, nearness: ArrayLike = 0.0
     ) -> Complex[Array, "bin mic direction"]:
-        """As for `FreeFieldArray`. The frequencies set the series' order, so are not traced."""
+        """As for `FreeFieldArray`. The frequencies set the series' order, so are not traced.
+
+        Args:
+            frequencies_hz: As (bin,).
+            directions: Unit vectors towards the sources, as (direction, 3).
+            nearness: One over the distance in 1/m, for all sources or for each. 0 is a plane wave.
+
+        Returns:
+            V as (bin, mic, direction).
+        """
         ka = 2 * math.pi * float(np.max(frequencies_hz)) * self.radius_m / SPEED_OF_SOUND
         order = math.ceil(ka + 4 * ka ** (1 / 3) + 10)
         return rigid_sphere_steering(
@@ -75,7 +149,22 @@ class RigidSphereArray(FreeFieldArray):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MeasuredArray:
-    """An array known by its far-field responses, at unit gain and without their bulk delay."""
+    """An array known by its far-field responses, at unit gain and without their bulk delay.
+
+    Make one with `measured_array` or `load_array`.
+
+    Attributes:
+        responses: The fitted responses, with one channel for each microphone.
+        measured_directions: Where they were measured, as (direction, 3).
+        placement: Where the microphones are, once `with_distance` has worked that out.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> pulses = fb.Responses(np.ones((1, 3, 1)), np.zeros((1, 3)), 16000.0)
+        >>> fb.MeasuredArray(pulses, fb.fibonacci_grid(50)).select([2, 0]).count
+        2
+    """
 
     responses: Responses
     measured_directions: Float[Array | np.ndarray, "direction 3"]
@@ -108,8 +197,15 @@ class MeasuredArray:
         return moments @ jnp.linalg.inv(moments + 1e-4 * jnp.eye(3))
 
     def select(self, microphones: Sequence[int]) -> Self:
-        """The array of these microphones alone."""
-        chosen = np.array(microphones)
+        """The array of these microphones alone.
+
+        Args:
+            microphones: Their indices, counted from 0, in the order wanted.
+
+        Returns:
+            An array of the same kind.
+        """
+        chosen = _indices(microphones, self.count)
         taps, delays_s = self.responses.taps[:, chosen], self.responses.delays_s[:, chosen]
         return dataclasses.replace(
             self,
@@ -118,7 +214,15 @@ class MeasuredArray:
         )
 
     def grid(self, count: int) -> np.ndarray:
-        """`count` directions spread over the measured part of the sphere. Not for use in `jit`."""
+        """`count` directions spread over the measured part of the sphere. Not for use in `jit`.
+
+        Args:
+            count: The number of directions.
+
+        Returns:
+            Unit vectors, as (direction, 3).
+        """
+        check_count("count", count)
         measured = np.asarray(self.measured_directions)
 
         def gaps_deg(directions: np.ndarray) -> np.ndarray:
@@ -141,13 +245,24 @@ class MeasuredArray:
     def steering(
         self, frequencies_hz: np.ndarray, directions: ArrayLike, nearness: ArrayLike = 0.0
     ) -> Complex[Array, "bin mic direction"]:
-        """The interpolated response. `nearness` counts only after `with_distance`."""
+        """The interpolated response. `nearness` counts only after `with_distance`.
+
+        Args:
+            frequencies_hz: As (bin,).
+            directions: Unit vectors towards the sources, as (direction, 3).
+            nearness: One over the distance in 1/m, for all sources or for each. 0 is a plane wave.
+
+        Returns:
+            V as (bin, mic, direction).
+        """
+        check_waves(frequencies_hz, directions, nearness)
         if self.placement is None:
             return self.responses.at(frequencies_hz, directions)
         return near_responses(self.responses, frequencies_hz, directions, nearness, self.placement)
 
 
 MicrophoneArray = FreeFieldArray | MeasuredArray
+"""Any kind of array. Each has `count`, `select`, `grid`, `steering` and `with_distance`."""
 
 # Project Aria, as published for the CHiME challenges.
 _ARIA_CM = np.array(

@@ -120,7 +120,7 @@ def near_responses(
     directions, shadowed = jnp.asarray(directions), shadowed[:, None]
     radius_m = safe_sqrt(jnp.sum(positions_m**2, -1, keepdims=True))
     # A source inside a head is taken to be just outside it. In free field it may be anywhere.
-    nearness = jnp.reshape(nearness, (1, -1))
+    nearness = jnp.asarray(nearness).reshape(1, -1)
     nearness = nearness / jnp.maximum(shadowed * nearness * radius_m / MOST_CLOSENESS, 1)
     closeness = jnp.minimum(nearness * radius_m, MOST_CLOSENESS)
 

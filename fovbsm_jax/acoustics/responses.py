@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.harmonics import spherical_harmonics
 from fovbsm_jax.acoustics.numerics import einsum
+from fovbsm_jax.acoustics.shapes import check_shape
 from fovbsm_jax.acoustics.trigonometry import cos_sin, phasor
 
 
@@ -17,8 +18,22 @@ from fovbsm_jax.acoustics.trigonometry import cos_sin, phasor
 class Responses:
     """Time-aligned impulse responses and their delays, each in spherical harmonics.
 
-    The channels of an HRTF set are the left and the right ear. `bulk_delay_s` is a long delay
-    common to all directions that `at` leaves out, so that filters stay short; rendering adds it.
+    `load_hrtf` returns one, whose channels are the left and the right ear.
+
+    Attributes:
+        taps: As (harmonic, channel, tap), in real N3D harmonics in ACN sequence.
+        delays_s: What alignment took out, as (harmonic, channel).
+        rate_hz: The sample rate of the taps.
+        bulk_delay_s: A long delay common to all directions. `at` leaves it out, so that filters
+            stay short, and rendering adds it.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> halving = fb.Responses(np.full((1, 2, 1), 0.5), np.zeros((1, 2)), 16000.0)
+        >>> jax.jit(lambda: halving.at([1000.0], [[1.0, 0, 0]]))().real.tolist()
+        [[[0.5], [0.5]]]
     """
 
     taps: Float[Array, "harmonic channel tap"]
@@ -32,7 +47,19 @@ class Responses:
         directions: Float[ArrayLike, "*channel direction 3"],
         later_s: ArrayLike = 0.0,
     ) -> Complex[Array, "bin channel direction"]:
-        """Transfer functions at any frequencies and directions; zero above the measured band."""
+        """Transfer functions at any frequencies and directions; zero above the measured band.
+
+        Args:
+            frequencies_hz: As (bin,).
+            directions: Unit vectors as (direction, 3), or (channel, direction, 3) for each its own.
+            later_s: A further delay, which broadcasts against (channel, direction).
+
+        Returns:
+            The far-field responses, as (bin, channel, direction).
+        """
+        check_shape("frequencies_hz", frequencies_hz, "bin")
+        layouts = "direction 3", "#channel direction 3"
+        check_shape("directions", directions, *layouts, channel=self.taps.shape[1])
         frequencies_hz = jnp.asarray(frequencies_hz)
         counts = len(self.taps), len(self.delays_s)
         directions = jnp.asarray(directions)

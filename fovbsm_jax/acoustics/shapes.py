@@ -1,4 +1,4 @@
-"""Checking shapes at the public door. Shapes are static, so this costs nothing under `jit`."""
+"""Checking arguments at the public door. Shapes are static, so this costs nothing under `jit`."""
 
 from typing import Any
 
@@ -21,6 +21,39 @@ def check_shape(name: str, value: Any, *layouts: str, **sizes: int) -> tuple[int
     batched = any(_fits(shape[1:], layout.split(), sizes) for layout in layouts)
     advice = " For a batch, use jax.vmap." if batched else ""
     raise InputError(f"`{name}` has the shape {shape}, but must be {wanted}.{advice}")
+
+
+def check_waves(frequencies_hz: Any, directions: Any, nearness: Any = 0.0) -> None:
+    """The arguments that every steering function shares."""
+    check_shape("frequencies_hz", frequencies_hz, "bin")
+    count, _ = check_shape("directions", directions, "direction 3")
+    # One direction may come at several distances.
+    sizes = {"direction": count} if count > 1 else {}
+    check_shape("nearness", nearness, "", "#direction", **sizes)
+
+
+def check_broadcast(**shapes: tuple[int, ...]) -> None:
+    """Raise unless the arguments, given as their shapes, broadcast against each other."""
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = " and ".join(f"`{name}` {shape}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"The shapes of {listed} do not broadcast. For a batch, use jax.vmap."
+        ) from None
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Raise unless the argument is an integer of at least `least`."""
+    whole = np.ndim(value) == 0 and np.issubdtype(np.asarray(value).dtype, np.integer)
+    if not whole or value < least:
+        raise InputError(f"`{name}` is {value!r}, but must be an integer of at least {least}.")
+
+
+def check_not_negative(name: str, value: Any) -> None:
+    """Raise if the argument is negative or NaN. Values on a device are not waited for."""
+    if isinstance(value, int | float | np.ndarray | np.number) and not np.all(value >= 0):
+        raise InputError(f"`{name}` must be 0 or more, but has {np.min(value)}.")
 
 
 def _shape(value: Any) -> tuple[int, ...]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.harmonics import legendre
 from fovbsm_jax.acoustics.numerics import einsum, normalise, safe_sqrt
+from fovbsm_jax.acoustics.shapes import check_shape, check_waves
 from fovbsm_jax.acoustics.trigonometry import phasor
 
 SPEED_OF_SOUND = 343.0
@@ -43,8 +44,29 @@ def free_field_steering(
     directions: Float[ArrayLike, "direction 3"],
     nearness: ArrayLike = 0.0,
 ) -> Complex[Array, "bin mic direction"]:
-    """Plane or spherical waves at microphones in free field, in closed form."""
-    ratio, detour_m = spherical_wave(positions_m, directions, jnp.reshape(nearness, (1, -1)))
+    """Plane or spherical waves at microphones in free field, in closed form.
+
+    Args:
+        positions_m: The microphones, as (mic, 3).
+        frequencies_hz: As (bin,).
+        directions: Unit vectors towards the sources, as (direction, 3).
+        nearness: One over the distance in 1/m, for all sources or for each. 0 is a plane wave.
+
+    Returns:
+        V as (bin, mic, direction), relative to the free-field pressure at the origin.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> v = jax.jit(fb.free_field_steering)([[0.1, 0, 0]], [857.5], [[1.0, 0, 0]])
+        >>> round(float(np.angle(v[0, 0, 0], deg=True)))  # A quarter of a wavelength earlier.
+        90
+    """
+    check_shape("positions_m", positions_m, "mic 3")
+    check_waves(frequencies_hz, directions, nearness)
+    positions_m, directions = jnp.asarray(positions_m), jnp.asarray(directions)
+    ratio, detour_m = spherical_wave(positions_m, directions, jnp.asarray(nearness).reshape(1, -1))
     return phasor(-_wavenumbers(frequencies_hz)[:, None, None] * detour_m[None]) * (1 / ratio)[None]
 
 
@@ -62,7 +84,28 @@ def open_sphere_steering(
     """The paper's spherical-harmonic series for plane waves in free field.
 
     It converges to `free_field_steering` once `order` is well above kr.
+
+    Args:
+        positions_m: The microphones, as (mic, 3).
+        frequencies_hz: As (bin,).
+        directions: Unit vectors towards the sources, as (direction, 3).
+        order: The last term of the series.
+
+    Returns:
+        V as (bin, mic, direction), relative to the free-field pressure at the origin.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> wave = [[0.1, 0, 0]], [857.5], [[1.0, 0, 0]]
+        >>> series = jax.jit(fb.open_sphere_steering)(*wave)
+        >>> np.allclose(series, jax.jit(fb.free_field_steering)(*wave), atol=1e-4)
+        True
     """
+    check_shape("positions_m", positions_m, "mic 3")
+    check_waves(frequencies_hz, directions)
+    positions_m, directions = jnp.asarray(positions_m), jnp.asarray(directions)
     radii = safe_sqrt(jnp.sum(jnp.square(positions_m), -1))
     kr = _wavenumbers(frequencies_hz)[:, None] * radii[None]
     # jⁿ·jₙ(kr) is half the integral of exp(j·kr·t)·Pₙ(t), which needs no unstable recurrence.
@@ -82,10 +125,30 @@ def rigid_sphere_steering(
 ) -> Complex[Array, "bin mic direction"]:
     """The series for microphones on the surface of a rigid sphere centred on the origin.
 
-    Only the directions of `positions_m` count. `order` should be well above k·radius.
+    Args:
+        positions_m: The microphones, as (mic, 3). Only their directions count.
+        radius_m: The radius of the sphere.
+        frequencies_hz: As (bin,).
+        directions: Unit vectors towards the sources, as (direction, 3).
+        nearness: One over the distance in 1/m, for all sources or for each. 0 is a plane wave.
+        order: The last term of the series. It should be well above k·radius.
+
+    Returns:
+        V as (bin, mic, direction), relative to the free-field pressure at the origin.
+
+    Example:
+        >>> import jax
+        >>> import fovbsm_jax as fb
+        >>> v = jax.jit(fb.rigid_sphere_steering)([[1.0, 0, 0]], 0.1, [8000.0], [[1.0, 0, 0]])
+        >>> round(float(abs(v[0, 0, 0])), 1)  # Facing the source, the pressure doubles.
+        2.0
     """
+    check_shape("radius_m", radius_m, "", "1")
+    check_shape("positions_m", positions_m, "mic 3")
+    check_waves(frequencies_hz, directions, nearness)
+    positions_m, directions = jnp.asarray(positions_m), jnp.asarray(directions)
     ka = (_wavenumbers(frequencies_hz) * radius_m)[:, None]
-    closeness = jnp.minimum(jnp.reshape(nearness, (1, -1)) * radius_m, MOST_CLOSENESS)
+    closeness = jnp.minimum(jnp.asarray(nearness).reshape(1, -1) * radius_m, MOST_CLOSENESS)
     ka = jnp.maximum(ka, 1e-6)
     terms = _legendre_terms(positions_m, directions, order)
 

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, safe_abs
+from fovbsm_jax.acoustics.shapes import check_not_negative, check_shape
+from fovbsm_jax.errors import InputError
 
 CROSSOVER_HZ = 1500.0
 REGULARISATION = 1e-3
@@ -23,6 +25,15 @@ class Design:
 
     Each bin is whitened by (VVᴴ + λI)^(-1/2). The normal equations have condition numbers above
     1e6 at low frequencies, too much for float32; whitened, weights in [β, 1] bound them by 1/β².
+
+    Make one with `prepare_design`, or take `rig.design`. It is a pytree.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> design = fb.prepare_design(np.ones((3, 1, 4)), np.ones((3, 2, 4)), [0, 1000, 2000])
+        >>> design.crossover_bin  # The first bin of MagLS.
+        2
     """
 
     whitener: Complex[Array, "bin mic mic"]
@@ -51,16 +62,34 @@ def prepare_design(
 ) -> Design:
     """Prepare once, `solve` many times. Differentiable in the steering, the HRTFs and λ.
 
-    `frequencies_hz` and `crossover_hz` fix shapes, so they are not traced.
+    Args:
+        steering: V, as (bin, mic, direction), with no fewer directions than microphones.
+        hrtf: h in the same bins and directions, as (bin, ear, direction).
+        frequencies_hz: Of each bin, rising. They fix shapes, so they are not traced.
+        regularisation: λ, relative to steering vectors of unit magnitude.
+        crossover_hz: MagLS starts here. It is not traced either.
+
+    Returns:
+        The `Design` for `solve`.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> design = fb.prepare_design(np.ones((3, 1, 4)), np.ones((3, 2, 4)), [0, 1000, 2000])
+        >>> fb.solve(design).shape
+        (3, 2, 1)
     """
-    steering, hrtf = jnp.asarray(steering), jnp.asarray(hrtf)
-    bins, mics, directions = steering.shape
-    if hrtf.shape[::2] != (bins, directions) or len(frequencies_hz) != bins or directions < mics:
-        raise ValueError(
-            f"steering {steering.shape} must be (bin, mic, direction) and hrtf {hrtf.shape} "
-            f"(bin, ear, direction), with {len(frequencies_hz)} bins and no fewer directions "
-            "than microphones"
+    steering, hrtf = (jnp.asarray(x) + 0j for x in (steering, hrtf))
+    (bins,) = check_shape("frequencies_hz", frequencies_hz, "bin")
+    _, mics, directions = check_shape("steering", steering, "bin mic direction", bin=bins)
+    if directions < mics:
+        raise InputError(
+            f"`steering` has the shape {steering.shape}, but must be (bin, mic, direction) with no "
+            "fewer directions than microphones."
         )
+    check_shape("hrtf", hrtf, "bin ear direction", bin=bins, direction=directions)
+    check_shape("regularisation", regularisation, "", "#bin 1", "1", bin=bins)
+    check_not_negative("regularisation", regularisation)
     # The filters do not depend on the whitener, so no gradient has to pass through the SVD.
     axes, singular, _ = jnp.linalg.svd(jax.lax.stop_gradient(steering), full_matrices=False)
     noise_gain = 1 / (singular**2 + jax.lax.stop_gradient(regularisation))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,12 @@ from fovbsm_jax.acoustics.directions import to_head_frame
 from fovbsm_jax.acoustics.near_field import near_responses
 from fovbsm_jax.acoustics.numerics import safe_angle
 from fovbsm_jax.acoustics.responses import Responses
-from fovbsm_jax.acoustics.shapes import check_shape
+from fovbsm_jax.acoustics.shapes import check_count, check_not_negative, check_shape, check_waves
 from fovbsm_jax.acoustics.stft import bin_frequencies, hop_size
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.apply import blend
 from fovbsm_jax.filters.design import REGULARISATION, Design, prepare_design, with_hrtf
-from fovbsm_jax.filters.solve import Columns, Filters, solve_variants
+from fovbsm_jax.filters.solve import Columns, Filters, full_columns, solve_variants
 
 GRID_SIZE = 400
 _FINE_BINS = 256
@@ -34,17 +34,43 @@ def solved_bins(rate_hz: int) -> np.ndarray | slice:
 
 
 class Sources(NamedTuple):
-    """Point sources in the array's frame. A source of strength 0 is absent."""
+    """Point sources in the array's frame. A source of strength 0 is absent.
+
+    Attributes:
+        directions: Unit vectors, as (source, 3).
+        nearness: One over each distance from the origin, in 1/m. 0 is a plane wave.
+        strengths: ρ, a source's power over that of the diffuse field, as (bin, source), or as
+            (1, source) for all bins.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> talker = fb.Sources(np.array([[1.0, 0, 0]]), np.array([1 / 0.5]), np.array([[10.0]]))
+        >>> talker.nearness.tolist()
+        [2.0]
+    """
 
     directions: Float[Array, "source 3"]
     nearness: Float[Array, " source"]
-    """One over the distance from the origin, in 1/m."""
     strengths: Float[Array, "#bin source"]
-    """ρ: a source's power over that of the diffuse field, in each bin or in all."""
 
 
 class Estimate(NamedTuple):
-    """Which directions matter, and how much. The empty estimate is BSM."""
+    """Which directions matter, and how much. The empty estimate is BSM.
+
+    Attributes:
+        weights: One for each direction of `rig.grid`. None weights all alike, with 1.
+        sources: Point sources on top of that field.
+        regularisation: λ in place of the rig's, as (bin,), or as (bin, mic) for each microphone.
+        phase_share: For each bin, mixes the MagLS target (0) with the HRTF itself (1).
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> front = fb.fibonacci_grid(400)[:, 0] > 0
+        >>> estimate = fb.Estimate(weights=0.2 + 0.8 * front)
+        >>> estimate.weights.shape, estimate.sources
+        ((400,), None)
+    """
 
     weights: Float[Array, " direction"] | None = None
     sources: Sources | None = None
@@ -55,7 +81,28 @@ class Estimate(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rig:
-    """Everything that stays the same from one recording to the next. Made by `prepare_rig`."""
+    """Everything that stays the same from one recording to the next. Made by `prepare_rig`.
+
+    It is a pytree, so it can be an argument of a compiled function.
+
+    Attributes:
+        array: The microphones.
+        hrtf: The listener's ears.
+        grid: The directions that the filters are designed on, as (direction, 3).
+        design: The steering and the HRTFs on that grid, in the bins that are solved: all up to
+            8 kHz, and every fourth above.
+        head_deg: The listener's yaw, pitch and roll relative to the array. See `turn_head`.
+        rate_hz: The sample rate.
+        near_field: Whether the ears, and a measured array, follow a source's distance.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> ears = fb.Responses(np.ones((1, 2, 1)), np.zeros((1, 2)), 4000.0)  # Or fb.load_hrtf().
+        >>> rig = fb.prepare_rig(fb.load_array("aria5"), ears, 4000, directions=20)
+        >>> rig.hop, rig.grid.shape, rig.array.count
+        (64, (20, 3), 5)
+    """
 
     array: MicrophoneArray
     hrtf: Responses
@@ -78,7 +125,17 @@ class Rig:
     def ears(
         self, directions: ArrayLike, bins: np.ndarray | slice = slice(None), nearness: ArrayLike = 0
     ) -> Array:
-        """The HRTFs, as (bin, ear, direction), of the turned head for directions of the array."""
+        """The HRTFs of the turned head, for directions in the array's frame.
+
+        Args:
+            directions: Unit vectors, as (direction, 3).
+            bins: Which of the STFT's bins to give.
+            nearness: One over the distance in 1/m, for all or for each. Far-field ears ignore it.
+
+        Returns:
+            The responses, as (bin, ear, direction).
+        """
+        check_waves(self.frequencies_hz[bins], directions, nearness)
         heard_from = to_head_frame(directions, self.head_deg)
         nearness = nearness if self.near_field else 0
         return near_responses(self.hrtf, self.frequencies_hz[bins], heard_from, nearness)
@@ -109,12 +166,58 @@ def prepare_rig(
     regularisation: ArrayLike = REGULARISATION,
     near_field: bool = False,
 ) -> Rig:
-    """The paper's design grid for this array and these ears, with the listener facing the front."""
+    """The paper's design grid for this array and these ears, with the listener facing the front.
+
+    Args:
+        array: From `load_array`, or any other `MicrophoneArray`.
+        hrtf: From `load_hrtf`.
+        rate_hz: The sample rate of the recordings.
+        directions: The size of the grid.
+        regularisation: λ, for estimates that bring none of their own.
+        near_field: Carry the ears, and a measured array, to each point source's distance. False
+            gives the paper's far-field ears.
+
+    Returns:
+        The `Rig` for `design_filters` and for methods.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> ears = fb.Responses(np.ones((1, 2, 1)), np.zeros((1, 2)), 4000.0)  # Or fb.load_hrtf().
+        >>> rig = fb.prepare_rig(fb.load_array("aria5"), ears, 4000, directions=20)
+        >>> rig.frequencies_hz[[1, -1]].tolist()
+        [31.25, 2000.0]
+    """
+    if not hasattr(array, "steering"):
+        raise InputError(f"`array` is a {type(array).__name__}. Make one with fb.load_array.")
+    if not hasattr(hrtf, "at"):
+        raise InputError(f"`hrtf` is a {type(hrtf).__name__}. Make one with fb.load_hrtf.")
+    check_count("directions", directions, least=array.count)
+    check_not_negative("regularisation", regularisation)
     return rig_on_grid(array, hrtf, array.grid(directions), rate_hz, regularisation, near_field)
 
 
 def turn_head(rig: Rig, head_deg: Float[ArrayLike, "3"]) -> Rig:
-    """The rig for a listener whose head has this yaw, pitch and roll relative to the array."""
+    """The rig for a listener whose head has this yaw, pitch and roll relative to the array.
+
+    Args:
+        rig: Its own `head_deg` is replaced, not added to.
+        head_deg: Positive yaw turns left, positive pitch looks up, and positive roll lowers the
+            right ear.
+
+    Returns:
+        A rig with the same array and grid, and turned ears.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> ears = fb.Responses(np.ones((1, 2, 1)), np.zeros((1, 2)), 4000.0)  # Or fb.load_hrtf().
+        >>> rig = fb.prepare_rig(fb.load_array("aria5"), ears, 4000, directions=20)
+        >>> jax.jit(fb.turn_head)(rig, [30, 0, 0]).head_deg.tolist()
+        [30.0, 0.0, 0.0]
+    """
+    check_shape("head_deg", head_deg, "3")
     turned = dataclasses.replace(rig, head_deg=jnp.asarray(head_deg, rig.grid.dtype))
     ears = turned.ears(rig.grid, solved_bins(rig.rate_hz))
     return dataclasses.replace(turned, design=with_hrtf(rig.design, ears))
@@ -124,14 +227,16 @@ def source_columns(rig: Rig, sources: Sources) -> Columns:
     """Each source's spherical wave, HRTF and squared weight Qρ, in the solved bins."""
     bins = solved_bins(rig.rate_hz)
     steering = rig.array.steering(rig.frequencies_hz[bins], sources.directions, sources.nearness)
-    strengths = jnp.broadcast_to(sources.strengths, (rig.hop + 1, len(sources.directions)))
+    strengths = jnp.broadcast_to(
+        jnp.asarray(sources.strengths), (rig.hop + 1, len(sources.directions))
+    )
     ears = rig.ears(sources.directions, bins, sources.nearness)
     return Columns(steering, ears, len(rig.grid) * strengths[bins])
 
 
 def _in_solved_bins(rig: Rig, values: ArrayLike) -> Array:
     """Values for each bin, or one for all, on the first axis."""
-    values = jnp.atleast_1d(values)
+    values = jnp.atleast_1d(jnp.asarray(values))
     return jnp.broadcast_to(values, (rig.hop + 1, *values.shape[1:]))[solved_bins(rig.rate_hz)]
 
 
@@ -139,14 +244,38 @@ def _all_columns(rig: Rig, sources: Sources | None, further: Columns | None) -> 
     """The sources' columns and then the further ones, in the solved bins."""
     parts = [] if sources is None else [source_columns(rig, sources)]
     if further is not None:
+        further = full_columns(
+            further, rig.hop + 1, rig.array.count, rig.design.magnitudes.shape[1]
+        )
         parts.append(Columns(*(_in_solved_bins(rig, x) for x in further)))
     return jax.tree.map(lambda *x: jnp.concatenate(x, -1), *parts) if parts else None
+
+
+def _check_estimate(rig: Rig, estimate: Estimate) -> None:
+    """Raise an `InputError` unless each part has a shape that suits the rig."""
+    if not isinstance(estimate, Estimate):
+        raise InputError("`estimate` must be an Estimate, such as fb.Estimate(weights=...).")
+    sizes = {"bin": rig.hop + 1, "mic": rig.array.count, "direction": len(rig.grid)}
+    parts: list[tuple[str, Any, tuple[str, ...]]] = [
+        ("weights", estimate.weights, ("direction",)),
+        ("regularisation", estimate.regularisation, ("", "#bin", "#bin #mic")),
+        ("phase_share", estimate.phase_share, ("", "#bin")),
+    ]
+    if estimate.sources is not None:
+        directions, nearness, strengths = estimate.sources
+        sizes["source"], _ = check_shape("estimate.sources.directions", directions, "source 3")
+        parts.append(("sources.nearness", nearness, ("", "#source")))
+        parts.append(("sources.strengths", strengths, ("", "#source", "#bin #source")))
+    for name, value, layouts in parts:
+        if value is not None:
+            check_shape(f"estimate.{name}", value, *layouts, **sizes)
 
 
 def _design(
     rig: Rig, estimate: Estimate, magls: bool, further: Columns | None, strengths: Array | None
 ) -> tuple[Filters, Array | None]:
     """`solve_variants` in the solved bins."""
+    _check_estimate(rig, estimate)
     columns = _all_columns(rig, estimate.sources, further)
     regularisation, share = (
         None if values is None else _in_solved_bins(rig, values)
@@ -177,7 +306,25 @@ def _in_every_bin(rig: Rig, filters: Filters) -> Filters:
 def design_filters(
     rig: Rig, estimate: Estimate = Estimate(), magls: bool = True, columns: Columns | None = None
 ) -> Filters:
-    """The filters for an estimate, as `solve` gives them. Differentiable in all of its parts."""
+    """The filters for an estimate, as `solve` gives them. Differentiable in all of its parts.
+
+    Args:
+        rig: From `prepare_rig`.
+        estimate: Which directions matter. The default is BSM.
+        magls: False gives least squares above the crossover too.
+        columns: Sources known by their responses in the STFT's bins, such as the wearer's mouth.
+
+    Returns:
+        The filters in every bin of the STFT, as (bin, ear, mic).
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> ears = fb.Responses(np.ones((1, 2, 1)), np.zeros((1, 2)), 4000.0)  # Or fb.load_hrtf().
+        >>> rig = fb.prepare_rig(fb.load_array("aria5"), ears, 4000, directions=20)
+        >>> fb.design_filters(rig, fb.Estimate(weights=np.linspace(0.2, 1, 20))).shape
+        (65, 2, 5)
+    """
     return _in_every_bin(rig, _design(rig, estimate, magls, columns, None)[0])
 
 

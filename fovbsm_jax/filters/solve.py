@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import TINY, einsum, power, safe_abs
-from fovbsm_jax.acoustics.shapes import check_shape
+from fovbsm_jax.acoustics.shapes import check_not_negative, check_shape
 from fovbsm_jax.filters.design import Design
 from fovbsm_jax.filters.grid_sums import gram, magls_projection, projection
 from fovbsm_jax.filters.inverse import Matrices, add_columns, adjoint, invert, invert_with, multiply
 
 Filters = Complex[Array, "bin ear mic"]
-"""The coefficients c. Each ear hears cᴴx (Eq. 3)."""
+"""The complex coefficients c, as (bin, ear, mic). Each ear hears cᴴx (Eq. 3)."""
 
 
 class Columns(NamedTuple):
@@ -43,12 +43,14 @@ class Columns(NamedTuple):
     squared_weights: Float[Array, "#bin column"]
 
 
-def check_columns(columns: Columns, bins: int, mics: int, ears: int) -> None:
-    """Raise an `InputError` unless the columns suit a design of these sizes."""
-    count = check_shape("columns.steering", columns.steering, "bin mic column", bin=bins, mic=mics)
-    sizes = {"bin": bins, "ear": ears, "column": count[-1]}
-    check_shape("columns.hrtf", columns.hrtf, "bin ear column", **sizes)
-    check_shape("columns.squared_weights", columns.squared_weights, "#bin #column", **sizes)
+def full_columns(columns: Columns, bins: int, mics: int, ears: int) -> Columns:
+    """The columns with each axis at its full length. They must suit a design of these sizes."""
+    steering, hrtf, squared = columns
+    count = check_shape("columns.steering", steering, "#bin mic column", bin=bins, mic=mics)[-1]
+    check_shape("columns.hrtf", hrtf, "#bin ear column", bin=bins, ear=ears, column=count)
+    check_shape("columns.squared_weights", squared, "#bin #column", bin=bins, column=count)
+    shapes = (bins, mics, count), (bins, ears, count), (bins, count)
+    return Columns(*map(jnp.broadcast_to, map(jnp.asarray, columns), shapes))
 
 
 def solve(
@@ -77,13 +79,14 @@ def solve(
         The filters, as (bin, ear, mic). They are differentiable in every array given.
 
     Example:
+        >>> import jax
         >>> import numpy as np
         >>> import fovbsm_jax as fb
-        >>> hz, grid = np.array([500.0, 1000.0]), fb.fibonacci_grid(20)
-        >>> steering = fb.load_array("aria5").steering(hz, grid)
-        >>> design = fb.prepare_design(steering, steering[:, [2, 0]], hz)  # Ears at microphones.
-        >>> np.abs(fb.solve(design))[1].round(1).tolist()
-        [[0.0, 0.0, 1.0, 0.0, 0.0], [1.0, 0.0, 0.0, 0.0, 0.0]]
+        >>> steering = np.random.default_rng(0).normal(size=(1, 3, 20))
+        >>> ears = steering[:, [2, 0]]  # At two of the microphones, which the filters then pick.
+        >>> filters = jax.jit(lambda v, h: fb.solve(fb.prepare_design(v, h, [500])))(steering, ears)
+        >>> np.abs(filters)[0].round(1).tolist()
+        [[0.0, 0.0, 1.0], [1.0, 0.0, 0.0]]
     """
     return solve_variants(design, weights, columns, regularisation, phase_share, magls, None)[0]
 
@@ -106,15 +109,15 @@ def solve_variants(
     regularisation = design.regularisation if regularisation is None else regularisation
     check_shape("weights", weights, "direction", direction=directions)
     check_shape("regularisation", regularisation, "", "#bin", "#bin #mic", bin=bins, mic=mics)
+    check_not_negative("regularisation", regularisation)
     real = partial(jnp.asarray, dtype=design.steering.dtype)
     if phase_share is not None:
         check_shape("phase_share", phase_share, "", "#bin", bin=bins)
         phase_share = jnp.broadcast_to(real(phase_share), (bins,))
     if columns is not None:
-        check_columns(columns, bins, mics, ears)
-        steering, hrtf = (jnp.asarray(x, design.whitener.dtype) for x in columns[:2])
-        squared = jnp.broadcast_to(real(columns.squared_weights), (bins, steering.shape[2]))
-        columns = Columns(steering, hrtf, squared)
+        steering, hrtf, squared = full_columns(columns, bins, mics, ears)
+        dtype = design.whitener.dtype
+        columns = Columns(steering.astype(dtype), hrtf.astype(dtype), real(squared))
     variants = None if variants is None else real(variants)
     return _solve(
         design, real(weights), columns, real(regularisation), phase_share, variants, magls

@@ -24,6 +24,7 @@ ROWS = {
     ],
     "Simulation": [
         ("Room responses: speed over pyroomacoustics", "simulation_speedup", "{:.1f}×"),
+        ("The same in processor time", "simulation_cpu_speedup", "{:.1f}×"),
         ("`simulate` of 60 scenes", "commands.simulate_60.seconds", "{:.0f} s"),
         ("`simulate` of 600 scenes", "commands.simulate_600.seconds", "{:.0f} s"),
         ("Peak memory of its largest process", "commands.simulate_600.peak_mb", "{:.0f} MB"),

@@ -28,21 +28,29 @@ class Design:
 
     Make one with `prepare_design`, or take `rig.design`. It is a pytree.
 
+    Attributes:
+        whitener: The matrix that whitens each bin, as (bin, mic, mic).
+        noise_gain: The diagonal that the identity matrix becomes after whitening.
+        steering: The whitened V: its real parts, then its imaginary parts.
+        products: Each vvᴴ as one real matrix, Re + Im, which makes VW²Vᴴ one matmul for a batch.
+            None for more than eight microphones.
+        hrtf: h, likewise in parts.
+        magnitudes: |h|, as (bin, ear, direction).
+        regularisation: λ.
+        crossover_bin: The first bin of MagLS.
+
     Example:
         >>> import numpy as np
         >>> import fovbsm_jax as fb
         >>> design = fb.prepare_design(np.ones((3, 1, 4)), np.ones((3, 2, 4)), [0, 1000, 2000])
-        >>> design.crossover_bin  # The first bin of MagLS.
+        >>> design.crossover_bin
         2
     """
 
     whitener: Complex[Array, "bin mic mic"]
     noise_gain: Float[Array, "bin mic"]
-    """The diagonal that the identity matrix becomes after whitening."""
     steering: Float[Array, "bin part_and_mic direction"]
-    """The whitened V: real parts, then imaginary parts."""
     products: Float[Array, "direction mic mic bin"] | None
-    """Re + Im of each vvᴴ, which makes VW²Vᴴ one matmul for a batch. None for large arrays."""
     hrtf: Float[Array, "bin part_and_ear direction"]
     magnitudes: Float[Array, "bin ear direction"]
     regularisation: Float[Array, ""]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, ArrayLike, Complex, Float, UInt32
 
@@ -41,8 +42,20 @@ class Batch(NamedTuple):
 class LossWeights:
     """The weight of each term. The defaults give the paper's loss (Eq. 24).
 
-    That is doa·L_DOA + cues·(ild·L_ILD + itd·L_ITD) + nmse·L_NMSE. `docs/training.md` explains
-    the other terms, which the paper does not have.
+    That is doa·L_DOA + cues·(ild·L_ILD + itd·L_ITD) + nmse·L_NMSE.
+
+    Attributes:
+        doa: For the squared error of the centre, in degrees².
+        cues: Multiplies the next two.
+        ild: For the error of a source's level difference, in dB.
+        itd: For the error of its time difference, in samples.
+        nmse: For the NMSE in dB.
+        steady: This and those below are for `focus`. Its NMSE without the frame-by-frame part.
+        output_ild: For the level difference of the whole output.
+        colouration: For the output's spectrum, band by band.
+        treble: For the output's level in the treble.
+        coherence: For the coherence between the ears.
+        band_ild: For the output's level difference, band by band.
 
     Example:
         >>> import fovbsm_jax as fb
@@ -193,7 +206,7 @@ def _as_terms(result: Any) -> Terms:
     for name, value in named.items():
         if not isinstance(name, str) or name in ("steps", "skipped"):
             raise InputError(f"loss returned a term named {name!r}. Give it another name.")
-        if not isinstance(value, ArrayLike):
+        if not isinstance(value, jax.Array | np.ndarray | np.number | int | float | complex):
             found = f"a {type(value).__name__}"
         elif jnp.shape(value):
             found = f"the shape {jnp.shape(value)}"

@@ -184,6 +184,7 @@ def train(
         `Renderer`, `StreamRenderer` or `evaluate`. Its `network` is the trained module.
 
     Example:
+        >>> import tempfile
         >>> import fovbsm_jax as fb
         >>> from flax import nnx
         >>> class Tilt(nnx.Module):
@@ -191,8 +192,11 @@ def train(
         ...         self.layer = nnx.Linear(3, 1, rngs=rngs)
         ...     def estimate(self, rig, spectra):
         ...         return fb.Estimate(weights=nnx.sigmoid(self.layer(rig.grid)[:, 0]))
-        >>> model = fb.train(Tilt, "data/generated/paper", "runs/tilt", epochs=2)  # doctest: +SKIP
-        >>> renderer = fb.Renderer(model, "aria5")  # doctest: +SKIP
+        >>> scenes = "tests/fixtures/version1/dataset"  # A tiny data set in a checkout.
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     model = fb.train(Tilt, scenes, out, epochs=1, batch_size=2)
+        >>> model.architecture.class_name, model.training["best"]["epoch"]
+        ('Tilt', 1)
     """
     given = {"epochs": epochs, "batch_size": batch_size, "seed": seed}
     keys = {name: value for name, value in given.items() if value is not None}

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 from fovbsm_jax.methods.learning import Batch
-from fovbsm_jax.simulation.dataset import RATE_HZ
 from fovbsm_jax.training.recipe import TrainingRecipe
+from fovbsm_jax.training.samples import empty_rows
 from fovbsm_jax.training.scenes import Scenes
 
 Summaries = Callable[[int, float], Any]
@@ -47,8 +47,8 @@ def load_batch(
 ) -> tuple[int, Batch]:
     """The rows' device, and their batch. For the length 0, no samples are read."""
     device = scenes.places[rows[0].scene].device
-    microphones = np.empty((len(rows), scenes.devices[device].array.count, length), np.float32)
-    ears = np.empty((len(rows), 2, length), np.float32)
+    microphones = empty_rows(len(rows), scenes.devices[device].array.count, length)
+    ears = empty_rows(len(rows), 2, length)
     for k, row in enumerate(rows if length else ()):
         scenes.read(row.scene, row.where, microphones[k], ears[k])
     labels = np.array([(*scenes.label(row.scene), row.counts) for row in rows], np.float32)
@@ -104,7 +104,7 @@ class TrainingBatches:
                 return 0  # The DOA loss needs the summary and the label alone.
             crop_s = self._recipe.doa_crop_s or crop_s
         whole = self._scenes.length
-        return whole if crop_s is None else min(whole, max(round(crop_s * RATE_HZ), 1))
+        return whole if crop_s is None else min(whole, max(round(crop_s * self._scenes.rate_hz), 1))
 
     def __call__(self, step: int) -> tuple[int, Batch]:
         """The step's device and batch."""

@@ -84,7 +84,7 @@ class Terminated(SystemExit):
 class Termination:
     """Within this context, SIGTERM sets `requested` and does nothing else.
 
-    It replaces the handler of `jax.distributed`, which would let the run go on. Python lets only
+    It replaces any handler of `jax.distributed`, which would let the run go on. Python lets only
     the main thread set a handler, so on any other the signal keeps its meaning.
     """
 

@@ -30,6 +30,9 @@ def bind_address(coordinator: str) -> str | None:
 
 def join_cluster(coordinator: str | None, process: str | None, detect: bool) -> None:
     """Join the cluster that is given as HOST:PORT and i/N, or with `detect` the one JAX finds."""
+    if coordinator or process or detect:
+        # That service swallows SIGTERM, and leaves it to the program to ask whether one came.
+        jax.config.update("jax_enable_preemption_service", False)
     if coordinator or process:
         numbers = re.fullmatch(r"([0-9]+)/([0-9]+)", process or "")
         address = re.fullmatch(r"[^/\s]+:([0-9]+)", coordinator or "")

@@ -101,6 +101,8 @@ class Run:
         self._prepare_trainer()
 
         shapes = jax.eval_shape(self.trainer.initial_state)
+        if job.module is not None or job.loss is not None:
+            self._try_out(shapes)
         self._config = open_run(job.folder, recipe, self._datasets, self._own_parts(shapes))
         self._checkpoints = Checkpoints(job.folder / "checkpoints")
         if restored := self._checkpoints.restore(shapes):
@@ -139,9 +141,14 @@ class Run:
 
     def _distribute_setting(self, device: int) -> Setting:
         setting = self._setting(device)
-        if self.job.recipe.summaries:
+        if self.job.recipe.summaries and self.job.loss is None:  # A user's loss may read it all.
             setting = Setting(*self.trainer.learning.reduce(*setting))
         return distribute(setting)
+
+    def _try_out(self, shapes: TrainState) -> None:
+        """Trace the user's code on one scene, so that a mistake shows before any writing."""
+        device, batch = load_batch(self._train, [Row(0)], self._train.length, None)
+        jax.eval_shape(self.trainer.losses, shapes.weights, self._setting(device), batch)
 
     def _own_parts(self, shapes: TrainState) -> dict[str, Any]:
         """Enough of the user's objects to notice that a run is resumed with others."""

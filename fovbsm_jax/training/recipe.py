@@ -75,6 +75,8 @@ def load_training_recipe(name_or_path: StrPath) -> TrainingRecipe:
     if isinstance(name_or_path, str) and name_or_path in _NAMED:
         return load_recipe(_NAMED[name_or_path], TrainingRecipe)
     if not local_path(name_or_path).exists():
+        if (name := str(name_or_path).strip().lower().replace("_", "-")) in _NAMED:
+            return load_recipe(_NAMED[name], TrainingRecipe)
         raise InputError(
             f"{name_or_path}: no such recipe. Give a file or one of {', '.join(sorted(_NAMED))}."
         )
@@ -100,7 +102,7 @@ def with_epochs(
     """
     changed = with_keys(recipe, {"epochs": epochs})
     first_phase = recipe.doa_only_epochs
-    if begun_with is not None and begun_with.epochs != recipe.epochs:
+    if begun_with is not None:
         first_phase = min(first_phase, begun_with.doa_only_epochs)
     elif epochs <= first_phase < recipe.epochs:
         first_phase = first_phase * epochs // recipe.epochs

@@ -5,38 +5,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fovbsm_jax.acoustics.arrays import MicrophoneArray
-from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, prepare_rig
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.stored import same_signature, signature
-from fovbsm_jax.simulation.dataset import RATE_HZ, Dataset
+from fovbsm_jax.simulation.dataset import Dataset
+from fovbsm_jax.training.samples import SampleFile
 
 _PROBE_DIRECTIONS = 16
 
 
 def open_datasets(folders: Sequence[StrPath], split: str) -> list[Dataset]:
-    """One split of each folder. All must be complete, and with the head unturned."""
-    datasets = [Dataset(folder, split) for folder in folders]  # type: ignore[arg-type]
+    """One split of each folder. All must be complete, of one rate, and with the head unturned."""
+    datasets = [Dataset(folder, split) for folder in folders]
     for dataset in datasets:
         dataset.require_complete()
         if any(dataset.recipe.yaw_deg):
             raise InputError(f"{dataset.folder}: training needs scenes with yaw_deg = [0].")
+        if dataset.rate_hz != datasets[0].rate_hz:
+            raise InputError(
+                f"{dataset.folder}: its scenes are at {dataset.rate_hz} Hz, and those of "
+                f"{datasets[0].folder} at {datasets[0].rate_hz} Hz. Train on one rate at a time."
+            )
     return datasets
 
 
 class Device:
     """An array and a pair of ears, as a data set has them."""
 
-    def __init__(self, array: MicrophoneArray, hrtf: Responses, near_field: bool) -> None:
-        self.array, self.hrtf, self.near_field = array, hrtf, near_field
-        grid = np.ravel(array.grid(_PROBE_DIRECTIONS)).round(4).tolist()
-        self.signature = [*signature(array), *signature(hrtf), *grid, float(near_field)]
+    def __init__(self, dataset: Dataset, index: int) -> None:
+        self.array, self.hrtf = dataset.devices[index]
+        self._rate_hz, self._near_field = dataset.rate_hz, dataset.near_field
+        grid = np.ravel(self.array.grid(_PROBE_DIRECTIONS)).round(4).tolist()
+        self.signature = [*signature(self.array), *signature(self.hrtf), *grid, self._near_field]
 
     def rig(self) -> Rig:
         """The rig that a method is given for this device's scenes."""
-        return prepare_rig(self.array, self.hrtf, RATE_HZ, near_field=self.near_field)
+        return prepare_rig(self.array, self.hrtf, self._rate_hz, near_field=self._near_field)
 
 
 class Devices(list[Device]):
@@ -44,7 +49,7 @@ class Devices(list[Device]):
 
     def number(self, dataset: Dataset, index: int) -> int:
         """The number of the data set's device `index`, which is added if it is new."""
-        device = Device(*dataset.devices[index], dataset.near_field)
+        device = Device(dataset, index)
         for number, known in enumerate(self):
             alike = type(known.array) is type(device.array)
             if alike and same_signature(known.signature, device.signature):
@@ -59,6 +64,13 @@ class Place(NamedTuple):
     dataset: Dataset
     index: int  # type: ignore[assignment]
     device: int
+
+
+class _Details(NamedTuple):
+    """What is kept of a scene after its first use."""
+
+    label: tuple[float, float, bool]
+    file: SampleFile | None
 
 
 class Scenes:
@@ -84,26 +96,35 @@ class Scenes:
         self.by_device: dict[int, list[int]] = {}
         for scene, place in enumerate(self.places):
             self.by_device.setdefault(place.device, []).append(scene)
-        self.length = round(min(dataset.recipe.duration_s for dataset in datasets) * RATE_HZ)
-        self._labels: dict[int, tuple[float, float, bool]] = {}
+        self.rate_hz = datasets[0].rate_hz
+        self.length = round(min(dataset.recipe.duration_s for dataset in datasets) * self.rate_hz)
+        self._known: dict[int, _Details] = {}
 
     def __len__(self) -> int:
         return len(self.places)
 
+    def _details(self, scene: int) -> _Details:
+        if scene not in self._known:
+            dataset, index, _ = self.places[scene]
+            description, signals, _ = dataset[index]
+            loudest = max(description.talkers, key=lambda talker: talker.level_db, default=None)
+            label = (loudest.azimuth_deg, loudest.elevation_deg, True) if loudest else (0, 0, False)
+            self._known[scene] = _Details(label, SampleFile.behind(signals.microphones))
+        return self._known[scene]
+
     def label(self, scene: int) -> tuple[float, float, bool]:
         """The loudest talker's azimuth and elevation, and whether there is a talker at all."""
-        if scene not in self._labels:
-            dataset, index, _ = self.places[scene]
-            talkers = dataset[index].scene.talkers
-            loudest = max(talkers, key=lambda talker: talker.level_db, default=None)
-            angles = (loudest.azimuth_deg, loudest.elevation_deg) if loudest else (0.0, 0.0)
-            self._labels[scene] = (*angles, loudest is not None)
-        return self._labels[scene]
+        return self._details(scene).label
 
     def read(self, scene: int, where: float, microphones: np.ndarray, ears: np.ndarray) -> None:
-        """Fill the two arrays with a crop. `where` runs from 0, the start, to 1, the end."""
-        dataset, index, _ = self.places[scene]
-        signals, length = dataset.aligned(index).signals, ears.shape[1]
-        start = int(where * (signals.ears.shape[1] - length))
-        microphones[:] = signals.microphones[:, start : start + length]
-        ears[:] = signals.ears[:, start : start + length]
+        """Fill the arrays with a crop of `Dataset.aligned`. `where` runs from 0 to 1, the end."""
+        (dataset, index, _), length = self.places[scene], ears.shape[1]
+        file = self._details(scene).file
+        # A bucket's scenes, and ears that must be moved in time, take the longer way.
+        if file is None or dataset.hrtf.bulk_delay_s:
+            signals = dataset.aligned(index).signals
+            start = int(where * (signals.ears.shape[1] - length))
+            microphones[:] = signals.microphones[:, start : start + length]
+            ears[:] = signals.ears[:, start : start + length]
+        else:
+            file.read(int(where * (file.length - length)), [*microphones, *ears])

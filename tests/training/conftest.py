@@ -63,7 +63,8 @@ def start_training(data, compiling):
         script = Path(__file__).with_name("train_process.py")
         arguments = [sys.executable, script, "--data", data, "--recipe", recipe, "--out", out]
         environment |= {"JAX_PLATFORMS": "cpu"} | variables
-        started.append(subprocess.Popen([*arguments, *options], env=environment))
+        output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
+        started.append(subprocess.Popen([*arguments, *options], env=environment, **output))
         return started[-1]
 
     yield start

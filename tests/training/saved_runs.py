@@ -4,6 +4,7 @@ import csv
 
 import jax
 import numpy as np
+from tensorboardX.proto.event_pb2 import Event
 
 from fovbsm_jax.io.locations import as_location
 from fovbsm_jax.training.checkpoints import Checkpoints
@@ -38,3 +39,16 @@ def read_log(folder):
     """The rows of `log.csv`, without the times."""
     rows = csv.DictReader((folder / "log.csv").read_text(encoding="utf-8-sig").splitlines())
     return [{name: float(x) for name, x in row.items() if x and name not in _TIMES} for row in rows]
+
+
+def read_curves(folder):
+    """{name: {step: value}} from TensorBoard's records: a length, its sum, an event, its sum."""
+    curves = {}
+    for path in sorted((folder / "tensorboard").iterdir(), key=lambda path: int(path.suffix[1:])):
+        records = path.read_bytes()
+        while records:
+            end = 12 + int.from_bytes(records[:8], "little")
+            event, records = Event.FromString(records[12:end]), records[end + 4 :]
+            for value in event.summary.value:
+                curves.setdefault(value.tag, {})[event.step] = value.simple_value
+    return curves

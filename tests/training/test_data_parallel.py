@@ -1,6 +1,7 @@
 """Several devices or processes take the step that one device takes."""
 
 import json
+import re
 import socket
 
 import numpy as np
@@ -33,20 +34,33 @@ def test_four_devices_step_through_the_solve_as_one_does_and_their_checkpoint_lo
     process = start_training(four, "--stop-after", "1", recipe=path, JAX_NUM_CPU_DEVICES="4")
     progress = train(recipe, [data], one, stop_after=1)
     assert progress.sums.keys() == {"doa", "ild", "itd", "nmse", "loss", "steps"}
-    assert process.wait(900) == 0
+    assert "exit code 0" in process.communicate(timeout=900)[0]
     assert len(json.loads((four / "config.json").read_text())["devices"]) == 4
     assert_same_steps(four, one, recipe)
 
 
-def test_two_processes_train_and_validate_as_one_device_does(
-    tiny, unbroken, start_training, tmp_path
+def test_two_processes_refuse_two_folders_stop_together_and_train_as_one_device_does(
+    tiny, data, unbroken, start_training, tmp_path
 ):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
+    shared, cached, caching = tmp_path / "shared", tmp_path / "cached", tmp_path / "caching.toml"
+    caching.write_text(TINY_RECIPE.read_text() + "summaries = 1")
+    then = ["THEN", "--data", data, "--recipe"]
+    later = [*then, TINY_RECIPE, "--out", shared] * 2
+    later += [*then, caching, "--out", cached, "--stop-after", "1"]
+    # Starting takes most of the time, so the two go through four commands. Only one is signalled.
     processes = [
-        start_training(tmp_path, "--coordinator", address, "--process", f"{k}/2") for k in (0, 1)
+        start_training(
+            tmp_path / f"own{k}", "--coordinator", address, "--process", f"{k}/2", *later, **signal
+        )
+        for k, signal in enumerate([{}, {"TERM_AT": r"open .*train.00000\d.npy"}])
     ]
-    assert [process.wait(900) for process in processes] == [0, 0]
-    assert len(json.loads((tmp_path / "config.json").read_text())["devices"]) == 2
-    assert_same_steps(tmp_path, unbroken, tiny)
-    assert read_log(tmp_path) == [pytest.approx(row, rel=1e-4) for row in read_log(unbroken)]
+    for process in processes:
+        output = process.communicate(timeout=900)[0]
+        assert re.findall(r"exit code (\d+)", output) == ["2", "143", "0", "0"], output
+        assert "process 1 cannot see" in output and "terminated after step 2" in output
+    assert not list(tmp_path.glob("own*")) and len(list((cached / "cache").iterdir())) == 2
+    assert len(json.loads((shared / "config.json").read_text())["devices"]) == 2
+    assert_same_steps(shared, unbroken, tiny)
+    assert read_log(shared) == [pytest.approx(row, rel=1e-4) for row in read_log(unbroken)]

@@ -65,3 +65,32 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_it_still_serves(tiny, 
         last_checkpoint(folder, tiny)
     shutil.rmtree(folder / "checkpoints/6")
     assert last_checkpoint(folder, tiny)[2].step == 4
+
+
+@pytest.mark.parametrize("step", [3, 6])
+def test_sigterm_saves_and_stops_and_the_run_then_ends_as_an_unbroken_one(
+    step, tiny, data, unbroken, tmp_path
+):
+    def terminate(task, done, total):
+        if done == step:
+            signal.raise_signal(signal.SIGTERM)
+
+    before = signal.getsignal(signal.SIGTERM)
+    with pytest.raises(SystemExit) as stop:
+        train(tiny, [data], tmp_path, on_progress=terminate)
+    assert stop.value.code == 143 and signal.getsignal(signal.SIGTERM) == before
+    assert last_checkpoint(tmp_path, tiny)[2].step == stop.value.step <= step + 1
+    train(tiny, [data], tmp_path)
+    assert_same_run(tmp_path, unbroken, tiny)
+
+
+def test_runs_share_a_cache_unless_its_content_would_differ(tiny, data, tmp_path):
+    def cached_scenes(name, **changes):
+        tasks, recipe = [], dataclasses.replace(tiny, summaries=2, **changes)
+        controls = {"cache": tmp_path / "cache", "on_progress": lambda task, *_: tasks.append(task)}
+        train(recipe, [data], tmp_path / name, stop_after=1, **controls)
+        return tasks.count("caching")
+
+    assert cached_scenes("first") == 8 + 3
+    assert cached_scenes("same", patience=1) == 0
+    assert cached_scenes("fewer", validation_scenes=2) == 2

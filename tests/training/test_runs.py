@@ -13,27 +13,15 @@ from saved_runs import flat, last_checkpoint, read_log, train
 
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.errors import InputError
+from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.methods.model_files import load_model
 from fovbsm_jax.methods.module_weights import weights_of
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.recipe import DatasetRecipe
-from fovbsm_jax.training.batches import TrainingBatches
+from fovbsm_jax.training.api import make_job
+from fovbsm_jax.training.loop import Run
 from fovbsm_jax.training.progress import Progress
-from fovbsm_jax.training.recipe import TrainingRecipe, load_training_recipe
-from fovbsm_jax.training.scenes import Devices, Scenes
-
-
-def test_each_epoch_holds_each_scene_once_in_a_new_order(tiny, data):
-    dataset = Dataset(data, "train")
-    recipe = dataclasses.replace(tiny, batch_size=8, crop_s=None)
-    (_, first), (_, second) = map(TrainingBatches(Scenes([dataset], Devices()), recipe), (0, 1))
-    stored = {example.signals.ears.tobytes(): example.scene.talkers[0] for example in dataset}
-    for batch in (first, second):
-        talkers = [stored[ears.tobytes()] for ears in batch.ears]
-        assert len(set(talkers)) == 8
-        assert batch.angles_deg.tolist() == [[t.azimuth_deg, t.elevation_deg] for t in talkers]
-    assert not np.array_equal(first.ears, second.ears)
+from fovbsm_jax.training.recipe import TrainingRecipe, load_training_recipe, with_epochs
 
 
 def test_the_published_model_is_the_best_epoch_and_scores_what_the_log_says(tiny, data, unbroken):
@@ -113,6 +101,7 @@ def test_scenes_for_a_turned_head_are_refused(tiny, data, tmp_path):
 
 def test_the_named_recipes_load_and_the_defaults_are_the_papers():
     assert load_training_recipe("paper") == TrainingRecipe()
+    assert load_training_recipe("Paper_Narrow").loss == TrainingRecipe().loss
     compact = load_training_recipe("compact")
     ablation = dataclasses.replace(compact, doa_only_epochs=compact.epochs)
     assert load_training_recipe("compact-doa") == ablation
@@ -124,6 +113,8 @@ def test_the_named_recipes_load_and_the_defaults_are_the_papers():
         ("epochs = 0", "epochs is 0"),
         ("learning_rat = 1", "learning_rate"),
         ("loss.itd = -1", "itd is -1"),
+        ("revision = 99", "upgrade fovbsm-jax"),
+        ("train_scenes = [4, 0]", "train_scenes"),
         ("summaries = 1", "set summaries = 0"),
         ("method = 'focus'\ndoa_only_epochs = 1", "'net' alone"),
         ("network = { filters = [], gru = 4, dense = 8 }", "network needs"),
@@ -145,6 +136,10 @@ def test_a_bad_recipe_is_named_with_its_key(text, message, tmp_path):
         ("--array aria5", "another --array"),
         ("--batch-size 0", "batch_size is 0"),
         ("--checkpoint-every 0", "at least 1"),
+        ("--init nothing", "not a model"),
+        ("--init focus", "for the method focus"),
+        ("--init net", "none of its weights fits"),
+        ("--out ftp://host/run", "cannot be kept at this address"),
         ("--process 0/2", "give both"),
         ("--coordinator 127.0.0.1:1 --process 2/2", "i below N"),
     ],
@@ -156,3 +151,26 @@ def test_a_mistake_in_the_options_exits_with_2_and_writes_nothing(
     assert main(["train", *usual, "--out", str(tmp_path / "run"), *options.split()]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "run").exists()
+
+
+def test_fewer_epochs_than_the_first_phase_still_reach_the_solve(data, tmp_path):
+    with pytest.warns(InputWarning, match="This run spends 1 of 2"):
+        short = make_job(None, data, tmp_path, keys={"epochs": 2}).recipe
+    assert (short.epochs, short.doa_only_epochs) == (2, 1)
+    compact = load_training_recipe("compact")
+    for epochs in (2, 32, 40):
+        assert with_epochs(compact, epochs, begun_with=short).doa_only_epochs == 1
+
+
+def test_a_model_whose_apertures_are_untrained_brings_a_warning(data, unbroken, tmp_path, capsys):
+    folder = shutil.copytree(unbroken, tmp_path / "run")
+    options = ["--data", data, "--recipe", TINY_RECIPE, "--out", folder]
+    assert main(["train", *map(str, options)]) == 0
+    assert "has not trained its apertures" in capsys.readouterr().err
+
+
+def test_a_warm_start_has_the_models_weights_and_recipe_without_its_first_phase(data, tmp_path):
+    run = Run(make_job(None, data, tmp_path, init=VERSION_1 / "run"))
+    assert (run.job.recipe.learning_rate, run.job.recipe.doa_only_epochs) == (1e-2, 0)
+    with np.load(VERSION_1 / "run/model/weights.npz") as stored:
+        np.testing.assert_array_equal(flat(run.state.weights), flat(dict(stored)))

@@ -1,7 +1,12 @@
 """The `compact` preset's front end, which has no parameters and which the paper does not have.
 
-It turns the phase differences into cross-correlations, once weighted towards onsets (mostly
-direct sound) and once evenly. The CRNN then reads a small image in which direction is a shift.
+It turns the phase differences into cross-correlations. For microphones m and n, and the lag τ,
+
+    R(τ) = Σ w·cos(φₘ - φₙ + ωτ) / Σ w,
+
+summed over the frames of one step in time and over a band of frequencies. That is GCC-PHAT with a
+weight w for each point. There are three of them: two weighted towards onsets, which are mostly
+direct sound, and one even. The CRNN then reads a small image in which direction is a shift.
 """
 
 import math
@@ -13,9 +18,21 @@ from jaxtyping import Array, Bool, Float
 
 from fovbsm_jax.acoustics.trigonometry import cos_sin
 
-_UNROLLED_FRAMES = 8
-_SPLIT = 0.3
-"""Onsets are correlated apart below and above this share of the band."""
+# These constants are empirical, and the shipped `net` was trained with them. Levels are the
+# paper's normalised log magnitudes, so their unit is the recording's standard deviation.
+_PAST_FRAMES = 4
+"""An onset is a rise over the loudest of these frames: the last 64 ms."""
+_RISE_SLOPE, _RISE_OFFSET = 3.5, 3.4
+"""The gate on a rise is half open at about one deviation, and nearly shut for a steady level."""
+_LOUDNESS_SLOPE, _LOUDEST = 0.8, 4
+"""A point counts e^0.8 times more for each deviation of level, up to this many over the mean."""
+_BAND_SPLIT = 0.3
+"""Onsets are correlated apart below and above this share of the band, which is 2.4 kHz."""
+
+_LEAST_WEIGHT = 1e-3
+"""Added to each Σ w, so that silence gives correlations of zero."""
+_GROUP_FRAMES = 8
+"""So many frames are added in one fused pass over the sums."""
 
 
 def lag_channels(mics: int) -> int:
@@ -23,11 +40,62 @@ def lag_channels(mics: int) -> int:
     return 3 * math.comb(mics, 2) + 2
 
 
-def _onsets(levels: Float[Array, "mic frame bin"]) -> Float[Array, "frame bin"]:
+def _onset_weights(levels: Float[Array, "mic frame bin"]) -> Float[Array, "frame bin"]:
+    """High where the microphones' mean level is loud and has just risen."""
     level = sum(levels[1:], levels[0]) / len(levels)
-    past = jnp.pad(level, ((4, 0), (0, 0)), "edge")
-    before = jnp.maximum(jnp.maximum(past[:-4], past[1:-3]), jnp.maximum(past[2:-2], past[3:-1]))
-    return jax.nn.sigmoid(3.5 * (level - before) - 3.4) ** 2 * jnp.exp(0.8 * jnp.minimum(level, 4))
+    padded = jnp.pad(level, ((_PAST_FRAMES, 0), (0, 0)), "edge")
+    before = padded[: len(level)]
+    for shift in range(1, _PAST_FRAMES):
+        before = jnp.maximum(before, padded[shift : shift + len(level)])
+    gate = jax.nn.sigmoid(_RISE_SLOPE * (level - before) - _RISE_OFFSET)
+    loudness = jnp.exp(_LOUDNESS_SLOPE * jnp.minimum(level, _LOUDEST))
+    return gate**2 * loudness
+
+
+def _in_steps(
+    values: Float[Array, "n all_frames bin"], steps: int
+) -> Float[Array, "n step group frame bin"]:
+    """The frames dealt to `steps` equal parts in time, with zeros after the last."""
+    count, frames, bins = values.shape
+    padded = jnp.pad(values, ((0, 0), (0, -frames % (steps * _GROUP_FRAMES)), (0, 0)))
+    return padded.reshape(count, steps, -1, _GROUP_FRAMES, bins)
+
+
+def _packed_cross_spectra(
+    phases: Float[Array, "mic step group frame bin"],
+    weights: Float[Array, "weighting step group frame bin"],
+) -> Float[Array, "weighting mic mic step bin"]:
+    """Σ w·(cos + sin)(φₘ - φₙ) over each step's frames.
+
+    That is the real plus the imaginary part of the pair's cross-spectrum. The pair the other way
+    round holds their difference, so one real matrix stands for the complex one.
+    """
+    mics, steps, groups, _, bins = phases.shape
+    all_cos, all_sin = cos_sin(phases)
+
+    def add_group(total: Array, group: Array) -> tuple[Array, None]:
+        for frame in range(_GROUP_FRAMES):
+            weight, cos, sin = (x[:, :, group, frame] for x in (weights, all_cos, all_sin))
+            packed = (cos + sin)[:, None] * cos[None] + (sin - cos)[:, None] * sin[None]
+            total += weight[:, None, None] * packed[None]
+        return total, None
+
+    empty = jnp.zeros((len(weights), mics, mics, steps, bins), all_cos.dtype)
+    return jax.lax.scan(add_group, empty, jnp.arange(groups))[0]
+
+
+def _correlations(
+    packed: Float[Array, "mic mic step bin"],
+    band: Bool[np.ndarray, " bin"],
+    lags_samples: Float[np.ndarray, " lag"],
+) -> Float[Array, "step lag pair"]:
+    """Twice Σ w·cos(φₘ - φₙ + ωτ) over a band, for each pair m < n. The lags are symmetric."""
+    turns = np.outer(np.linspace(0, np.pi, len(band)), lags_samples)
+    basis = (np.cos(turns) - np.sin(turns)) * band[:, None]
+    halves = jnp.moveaxis(packed @ basis, (2, 3), (0, 1))
+    # Adding the reversed pair at the reversed lag cancels the cross terms of the packing.
+    first, second = np.triu_indices(len(packed), 1)
+    return halves[..., first, second] + halves[:, ::-1][..., second, first]
 
 
 def lag_image(
@@ -37,38 +105,23 @@ def lag_image(
     lags: int,
     most_lag: float,
 ) -> Float[Array, "step lag channel"]:
-    """Features of any length as `steps` rows of `lags` correlations within ±`most_lag` samples."""
+    """Features of any length as `steps` rows of 2·R(τ), at `lags` lags to ±`most_lag` samples."""
     mics, bins = (len(features) + 1) // 2, live.shape[1]
+    levels, phase_differences = features[:mics], jnp.pi * features[mics:]
+    phases = jnp.pad(phase_differences, ((1, 0), (0, 0), (0, 0)))  # The first is the reference.
+    weights = _in_steps(jnp.stack([_onset_weights(levels) * live, live]), steps)
+    cross_spectra = _packed_cross_spectra(_in_steps(phases, steps), weights)
 
-    def in_steps(values: Array) -> Float[Array, "n step group frame bin"]:
-        padded = jnp.pad(values, ((0, 0), (0, -len(live) % (steps * _UNROLLED_FRAMES)), (0, 0)))
-        return padded.reshape(len(values), steps, -1, _UNROLLED_FRAMES, bins)
+    onsets, even = 0, 1
+    low, lag_axis = np.linspace(0, 1, bins) < _BAND_SPLIT, np.linspace(-1, 1, lags)
+    channels, totals = [], []
+    for weighting, band in ((onsets, low), (onsets, ~low), (even, np.ones(bins, bool))):
+        total = jnp.einsum("sgkf,f->s", weights[weighting], band.astype(float)) + _LEAST_WEIGHT
+        sums = _correlations(cross_spectra[weighting], band, most_lag * lag_axis)
+        channels.append(sums / total[:, None, None])
+        totals.append(total)
 
-    weights = in_steps(jnp.stack([_onsets(features[:mics]) * live, live]))
-    phases = in_steps(jnp.pad(jnp.pi * features[mics:], ((1, 0), (0, 0), (0, 0))))
-    cos, sin = cos_sin(phases)
-
-    def add_group(total: Array, group: Array) -> tuple[Array, None]:
-        for k in range(_UNROLLED_FRAMES):
-            weight, c, s = (x[:, :, group, k] for x in (weights, cos, sin))
-            # Re + Im of each pair's phasor; the pair the other way round then holds Re - Im.
-            packed = (c + s)[:, None] * c[None] + (s - c)[:, None] * s[None]
-            total += weight[:, None, None] * packed[None]
-        return total, None
-
-    empty = jnp.zeros((2, mics, mics, steps, bins), cos.dtype)
-    pooled, _ = jax.lax.scan(add_group, empty, jnp.arange(cos.shape[2]))
-
-    low, lag = np.linspace(0, 1, bins) < _SPLIT, np.linspace(-1, 1, lags)
-    turns = np.outer(np.linspace(0, np.pi, bins), most_lag * lag)
-    basis = np.cos(turns) - np.sin(turns)
-    halves, totals = [], []
-    for which, band in ((0, low), (0, ~low), (1, low | ~low)):
-        halves.append(jnp.moveaxis(pooled[which] @ (basis * band[:, None]), (2, 3), (0, 1)))
-        totals.append(jnp.einsum("sgkf,f->s", weights[which], band.astype(float)) + 1e-3)
-    half = jnp.stack(halves, 2) / jnp.stack(totals, 1)[:, None, :, None, None]
-    first, second = np.triu_indices(mics, 1)
-    image = half[..., first, second] + half[:, ::-1][..., second, first]
-    share = jnp.sqrt(totals[0] / totals[0].mean())
-    extras = jnp.stack(jnp.meshgrid(share, jnp.asarray(lag, share.dtype), indexing="ij"), -1)
-    return jnp.concatenate([image.reshape(steps, lags, -1), extras / 2], -1)
+    # Two more channels say how much of the low onsets a step has, and where on the lags one is.
+    step_weight = jnp.sqrt(totals[0] / totals[0].mean())
+    extras = jnp.meshgrid(step_weight, jnp.asarray(lag_axis, step_weight.dtype), indexing="ij")
+    return jnp.concatenate([*channels, jnp.stack(extras, -1) / 2], -1)

@@ -40,7 +40,29 @@ def view_losses(
     reference: Complex[Array, "ear frame bin"],
     angles_deg: Float[Array, "2"],
 ) -> Terms:
-    """Every term for one scene: through the soft mask, the solve and MagLS."""
+    """The paper's loss terms for one scene, through the soft mask, the solve and MagLS.
+
+    Args:
+        rig: The array and the HRTFs.
+        view: The field of view to judge. The terms are differentiable in all four of its parts.
+        spectra: The STFT of the microphones.
+        reference: The STFT of what the ears heard.
+        angles_deg: The talker's true azimuth and elevation.
+
+    Returns:
+        "doa" in degrees², "ild" in dB, "itd" in samples and "nmse" in dB, for `total_loss`.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> rig = fb.prepare_rig(fb.load_array("aria5"), fb.load_hrtf())
+        >>> spectra = fb.stft(np.random.default_rng(0).normal(size=(7, 512)))
+        >>> view, talker_deg = fb.FieldOfView(azimuth_deg=30.0), np.array([33.0, 4.0])
+        >>> terms = jax.jit(fb.view_losses)(rig, view, spectra[:5], spectra[5:], talker_deg)
+        >>> sorted(terms), round(float(terms["doa"]))
+        (['doa', 'ild', 'itd', 'nmse'], 25)
+    """
     filters = design_filters(rig, Estimate(soft_mask(view, rig.grid)))
     nmse = nmse_db(apply_filters(filters, spectra), reference, rig.frequencies_hz)
     return {

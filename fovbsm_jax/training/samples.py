@@ -1,0 +1,51 @@
+"""Reading a crop of a stored scene straight into its row of a batch.
+
+Copying is nearly all that the input pipeline does, so each sample is copied once: from the
+system's file cache to memory that a device can take as it is.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fovbsm_jax.errors import InputError
+
+_ALIGNMENT_BYTES = 64
+"""JAX's CPU devices use an array in place if it starts at a multiple of this."""
+_SAMPLE_BYTES = np.dtype(np.float32).itemsize
+
+
+def empty_rows(*shape: int) -> np.ndarray:
+    """Like `np.empty` for float32, but aligned."""
+    size = math.prod(shape) * _SAMPLE_BYTES
+    memory = np.empty(size + _ALIGNMENT_BYTES, np.uint8)
+    skipped = -memory.ctypes.data % _ALIGNMENT_BYTES
+    return memory[skipped : skipped + size].view(np.float32).reshape(shape)
+
+
+class SampleFile(NamedTuple):
+    """A local file that holds channels of `length` float32 samples, one after another."""
+
+    path: str
+    header_bytes: int
+    length: int
+
+    @classmethod
+    def behind(cls, channels: np.ndarray) -> "SampleFile | None":
+        """The file whose first channels these are, if they are mapped from one of this kind."""
+        plain = channels.dtype == np.float32 and channels.flags.c_contiguous
+        if not (isinstance(channels, np.memmap) and plain):
+            return None
+        return cls(str(channels.filename), channels.offset, channels.shape[1])
+
+    def read(self, start: int, targets: list[np.ndarray]) -> None:
+        """Fill one target from each channel, with the samples from `start` on."""
+        with open(self.path, "rb", buffering=0) as file:
+            for channel, target in enumerate(targets):
+                file.seek(self.header_bytes + (channel * self.length + start) * _SAMPLE_BYTES)
+                if file.readinto(target.data) != target.nbytes:
+                    raise InputError(
+                        f"{self.path}: this scene was cut short during the run. Delete it and run "
+                        "the same `fovbsm simulate` again."
+                    )

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.directions import unit_vector, wrap_deg
-from fovbsm_jax.filters.apply import apply_filters, reproduced_hrtf
+from fovbsm_jax.filters.apply import reproduced_hrtf
 from fovbsm_jax.filters.masks import FieldOfView, soft_mask
 from fovbsm_jax.filters.rig import Estimate, Rig, design_filters
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.methods.learning import Terms
 from fovbsm_jax.metrics.cues import ild_db, soft_itd_samples
-from fovbsm_jax.metrics.nmse import nmse_db
+from fovbsm_jax.metrics.nmse import filtered_nmse_db
 
 
 def doa_loss(view: FieldOfView, angles_deg: Float[Array, "... 2"]) -> Array:
@@ -64,7 +64,7 @@ def view_losses(
         (['doa', 'ild', 'itd', 'nmse'], 25)
     """
     filters = design_filters(rig, Estimate(soft_mask(view, rig.grid)))
-    nmse = nmse_db(apply_filters(filters, spectra), reference, rig.frequencies_hz)
+    nmse = filtered_nmse_db(filters, spectra, reference, rig.frequencies_hz)
     return {
         "doa": doa_loss(view, angles_deg),
         **cue_losses(rig, filters, angles_deg),

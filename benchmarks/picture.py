@@ -1,7 +1,6 @@
 """The README's picture: python benchmarks/picture.py out/paper docs/results.png"""
 
 import csv
-import json
 import sys
 from pathlib import Path
 
@@ -10,26 +9,30 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from fovbsm_jax.evaluation.figures import method_styles
+from fovbsm_jax.evaluation.results import read_results
 
-METHODS = ("bsm", "fov", "net", "focus")
+METHODS = ("bsm", "bsm-tuned", "fov", "net", "focus")
 
 
 def draw(folder: Path) -> Figure:
-    """The rendered waveform's error over frequency, and its gain over the talker's distance."""
-    results = json.loads((folder / "results.json").read_text(encoding="utf-8"))
+    """The rendered waveform's error over frequency, and against BSM's over the distance."""
+    results = read_results(folder)
     with (folder / "scenes.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     figure = Figure((9, 3.1), layout="constrained")
     left, right = figure.subplots(1, 2)
-    for method, style in method_styles(METHODS).items():
+    for method, style in method_styles(x for x in METHODS if x in results["methods"]).items():
         nmse_db = results["methods"][method]["nmse_by_bin_db"]["waveform"]
         left.semilogx(results["frequencies_hz"][8:], nmse_db[8:], **style)
         own = [row for row in rows if row["method"] == method]
-        scenes = sorted((float(row["distance_m"]), float(row["gain_waveform_db"])) for row in own)
-        right.semilogx(*np.transpose([x.mean(0) for x in np.array_split(scenes, 12)]), **style)
+        scenes = sorted((float(row["distance_m"]), -float(row["gain_waveform_db"])) for row in own)
+        right.semilogx(
+            *np.transpose([x.mean(0) for x in np.array_split(scenes, min(12, len(scenes)))]),
+            **style,
+        )
     left.set(xlabel="Frequency, Hz", ylabel="Error (NMSE), dB", xticks=[300, 1000, 3000, 8000])
     right.set(
-        xlabel="Talker's distance, m", ylabel="Gain over BSM, dB", xticks=[0.25, 0.5, 1, 2, 4]
+        xlabel="Talker's distance, m", ylabel="Error against bsm's, dB", xticks=[0.25, 0.5, 1, 2, 4]
     )
     for axes in (left, right):
         axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())

@@ -16,7 +16,8 @@ class Options(ScoringOptions):
     """Score a fixed field of view at every combination of the settings, on 50 scenes by default."""
 
     recipe: Path | None = None
-    """A TOML file with the options below as keys, such as data/sensitivity.toml. Options win."""
+    """`sensitivity` for the paper's table, or a TOML file with the options below as keys, which
+    the options override."""
     least_drr_db: float | None = None
     """Take only scenes with a DRR above this."""
     soft: bool | None = None
@@ -42,38 +43,39 @@ def run(options: Options) -> None:
     from fovbsm_jax.evaluation.overview import data_line
     from fovbsm_jax.evaluation.pages import staged
     from fovbsm_jax.evaluation.scenes import describe_data
-    from fovbsm_jax.evaluation.sweep import sweep
-    from fovbsm_jax.evaluation.sweep_recipe import ChosenScenes, SweepRecipe
-    from fovbsm_jax.filters.rig import prepare_rig
+    from fovbsm_jax.evaluation.sweep_recipe import (
+        SweepRecipe,
+        chosen_scenes,
+        load_sweep_recipe,
+        sweep_dataset,
+    )
     from fovbsm_jax.io.atomic import write_json, write_text
-    from fovbsm_jax.io.recipes import load_recipe
     from fovbsm_jax.io.tables import write_csv
 
-    recipe = load_recipe(options.recipe, SweepRecipe) if options.recipe else SweepRecipe()
+    recipe = load_sweep_recipe(options.recipe) if options.recipe else SweepRecipe()
     given = {key.name: getattr(options, key.name) for key in dataclasses.fields(recipe)}
     recipe = dataclasses.replace(recipe, **{k: x for k, x in given.items() if x not in (None, ())})
     if not (axes := recipe.axes()):
         raise InputError("nothing to sweep. Give a --recipe, or values such as --beta 0.1 0.2 0.4.")
     dataset = open_dataset(options.data, options.split, options.array, options.hrtf)
-    scenes = ChosenScenes(dataset, recipe)
+    scenes = chosen_scenes(dataset, recipe)
     if len(scenes) < recipe.scenes:
         message = (
             f"{options.data}: only {len(scenes)} of the {recipe.scenes} scenes asked for suit."
         )
         warnings.warn(message, InputWarning, stacklevel=1)
-    data = describe_data(dataset, len(scenes)) | {"indices": scenes.indices}
+    data = describe_data(dataset, len(scenes)) | {"indices": scenes}
     line = data_line(data)
     if recipe.least_drr_db is not None:
         line += f" Each has a DRR above {recipe.least_drr_db:g} dB."
     with staged(options.out, "points.csv", "sweep.json", "sweep.html") as (table, record, page):
-        rig = prepare_rig(dataset.array, dataset.hrtf)
         with progress_bar("sweeping") as progress:
-            result = sweep(rig, scenes, soft=recipe.soft, progress=progress, **axes)  # type: ignore[arg-type]
+            result = sweep_dataset(dataset, scenes, recipe, progress)
         write_csv(table, [*axes, *sweep_report.EAR_COLUMNS], sweep_report.point_rows(result))
         header = {"format": "fovbsm sweep", "version": FORMAT_VERSION, "data": data}
         write_json(record, header | {"soft": recipe.soft, "best": result.best()} | result._asdict())
-        write_text(page, sweep_report.sweep_page(result, line))
-    print(line, *sweep_report.summary_lines(result), sep="\n")
+        write_text(page, sweep_report.sweep_page(result, line, data["as_paper"]))
+    print(line, *sweep_report.summary_lines(result, data["as_paper"]), sep="\n")
     print(
         sweep_report.sensitivity_table(result),
         f"The report is {options.out / 'sweep.html'}",

@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
@@ -13,7 +14,7 @@ import numpy as np
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
-from fovbsm_jax.errors import InputError
+from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.evaluation.cue_sweep import cue_sweep, held_out_speech
 from fovbsm_jax.evaluation.entries import (
     MICROPHONES,
@@ -23,7 +24,7 @@ from fovbsm_jax.evaluation.entries import (
     default_names,
     read_entries,
 )
-from fovbsm_jax.evaluation.excerpts import choose_excerpts
+from fovbsm_jax.evaluation.excerpts import Excerpt, choose_excerpts
 from fovbsm_jax.evaluation.pages import staged
 from fovbsm_jax.evaluation.paper import MEAN_APERTURE_DEG
 from fovbsm_jax.evaluation.perceptual import require_models
@@ -157,30 +158,58 @@ def _cue_sweep(
     }
 
 
+@contextmanager
+def _held_warnings() -> Iterator[dict[str, None]]:
+    """Collect each `InputWarning` once, though every method reads the same file."""
+    held: dict[str, None] = {}
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        show = warnings.showwarning
+
+        def hold(message: Any, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, InputWarning):
+                held[str(message)] = None
+            else:
+                show(message, category, *place)
+
+        warnings.showwarning = hold  # type: ignore[assignment]
+        yield held
+
+
+def _write(
+    results: Evaluation, excerpts: Sequence[Excerpt], table: Path, record: Path, page: Path
+) -> None:
+    header = columns(results.rows)
+    write_csv(table, header, ([row.get(name) for name in header] for row in results.rows))
+    write_json(record, results)
+    write_text(page, report_page(results, excerpts))
+
+
 def run_request(request: Request, progress: Progress) -> Evaluation:
     """Check everything that can be checked at once, score, and write the files."""
     _check(request)
-    material = _scenes(request) if request.recordings is None else _recordings(request)
+    material: Scenes | Recordings = (
+        _scenes(request) if request.recordings is None else _recordings(request)
+    )
     speech: Sequence[Path] = ()
     if isinstance(material, Scenes):
         folder = None if request.speech is None else local_path(request.speech)
         speech = held_out_speech(material.dataset, folder)
     count, total = len(material.order), len(material.order) + request.cue_azimuths
     files = nullcontext([]) if request.out is None else staged(local_path(request.out), *FILES)
-    with files as paths:
+    with files as paths, _held_warnings() as held:
         results = compare(material, lambda done, _: progress(done, total))
         results["models"] = list(map(os.fspath, request.models))
-        if isinstance(material, Scenes) and request.cue_azimuths:
+        if isinstance(material, Recordings):  # A simulated scene's faults are no news.
+            results["notes"] += list(held)
+        elif request.cue_azimuths:
             results["cue_sweep"] = _cue_sweep(
                 request, material, speech, lambda done, _: progress(count + done, total)
             )
         if paths:
-            table, record, page = paths
-            header = columns(results.rows)
-            write_csv(table, header, ([row.get(name) for name in header] for row in results.rows))
-            write_json(record, results)
-            excerpts = choose_excerpts(results, material, request.excerpts)
-            write_text(page, report_page(results, excerpts))
+            _write(results, choose_excerpts(results, material, request.excerpts), *paths)
+    skipped = (f"not scored: {problem['message']}" for problem in results["skipped"])
+    for message in (*results["notes"], *skipped):
+        warnings.warn(message, InputWarning, stacklevel=3)
     return results
 
 

@@ -1,6 +1,6 @@
 """The entries made ready for one device, each as a function from a scene to its rendering."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
@@ -10,11 +10,12 @@ from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.evaluation.baselines import Oracle, SrpPhat
 from fovbsm_jax.evaluation.entries import MICROPHONES, ORACLE, Entry
 from fovbsm_jax.evaluation.microphones import NearestMicrophones
+from fovbsm_jax.evaluation.signals import OnSegment, Surveyed
 from fovbsm_jax.filters.rig import Rig
-from fovbsm_jax.methods.registry import BASELINE, BUILT_IN
+from fovbsm_jax.methods.registry import BASELINE
 from fovbsm_jax.rendering.head import as_head_track
 from fovbsm_jax.rendering.live import StreamRenderer
-from fovbsm_jax.rendering.offline import Blocks, Renderer, Rendering
+from fovbsm_jax.rendering.offline import Renderer, Rendering
 from fovbsm_jax.rendering.reports import Segment
 from fovbsm_jax.rendering.setup import prepare_engine
 from fovbsm_jax.simulation.dataset import Example
@@ -36,18 +37,21 @@ class Contender(Protocol):
 class Offline:
     """A method through `Renderer`."""
 
-    def __init__(self, renderer: Any) -> None:
-        self.renderer, self.listens = renderer, renderer.engine.listens
+    def __init__(self, renderer: Any, checks: bool = False) -> None:
+        self.renderer, self.listens, self.checks = renderer, renderer.engine.listens, checks
 
     def __call__(self, example: Example) -> Rendering:
         return self.renderer.render(example.signals.microphones, (example.scene.yaw_deg, 0, 0))
 
-    def blocks(
-        self, blocks: Blocks, frames: int, on_segment: Callable[[Segment], None]
-    ) -> Iterator[np.ndarray]:
+    def blocks(self, source: Surveyed, on_segment: OnSegment) -> Iterator[np.ndarray]:
         """The output for a recording, block by block."""
-        head = as_head_track((0, 0, 0))
-        return self.renderer.render_blocks(blocks, frames, head, lambda x, _: on_segment(x))
+        return self._blocks(source, on_segment, parts=source.parts if self.checks else None)
+
+    def _blocks(self, source: Surveyed, on_segment: OnSegment, **more: Any) -> Iterator[np.ndarray]:
+        signal, head = source.signal, as_head_track((0, 0, 0))
+        return self.renderer.render_blocks(
+            signal.blocks, signal.frames, head, lambda segment, _: on_segment(segment), **more
+        )
 
 
 class Streamed(Offline):
@@ -66,6 +70,10 @@ class Streamed(Offline):
         outputs.append(stream.process(np.zeros((len(microphones), stream.latency_samples))))
         binaural = np.concatenate(outputs, 1)[:, stream.latency_samples :]
         return Rendering(binaural, segments, cast(list, filters))
+
+    def blocks(self, source: Surveyed, on_segment: OnSegment) -> Iterator[np.ndarray]:
+        """The stream finds faulty microphones for itself, as it would live."""
+        return self._blocks(source, on_segment)
 
 
 class Conditions(NamedTuple):
@@ -92,13 +100,15 @@ def _contender(entry: Entry, conditions: Conditions, rig: Rig) -> Any:
         return NearestMicrophones(rig)
     if entry.choice is None:
         return (Oracle if entry.name == ORACLE else SrpPhat)(rig, conditions.most_talkers)
-    # Against far-field ears no method should render near ones. Otherwise each has its own way.
-    options = {"near_field": False if conditions.near_field is False else None, **entry.options}
-    method, model = entry.choice.method, None
-    if entry.name in BUILT_IN and entry.options:  # Some options go into building the method.
-        method, model = entry.name, entry.choice.model  # type: ignore[assignment]
+    options: dict[str, Any] = {
+        # Against far-field ears no method should render near ones. Otherwise each has its own way.
+        "near_field": False if conditions.near_field is False else None,
+        "check_microphones": conditions.check_microphones,
+        **entry.options,
+    }
     renderer, contender = (StreamRenderer, Streamed) if entry.stream else (Renderer, Offline)
-    return contender(renderer(method, *conditions[:3], model, **options))
+    choice: Any = entry.choice
+    return contender(renderer(choice, *conditions[:3], **options), options["check_microphones"])
 
 
 def build_bench(entries: Sequence[Entry], conditions: Conditions) -> Bench:

@@ -153,9 +153,10 @@ class _Reader:
             )
         _check_options(label, options, stream)
         models = [model] if model is not None else self._models_for(method)
+        settings = {name: x for name, x in options.items() if name in Settings._fields}
         entries = []
         for source in models:
-            choice = choose_method(method, source, self.settings)
+            choice = choose_method(method, source, self.settings._replace(**settings))
             source = method if isinstance(method, Model) else source
             entries.append(
                 Entry(

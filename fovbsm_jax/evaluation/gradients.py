@@ -20,7 +20,20 @@ def _is_inexact(leaf: Any) -> bool:
     )
 
 
+def _cpu() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError as error:
+        raise InputError(
+            "gradients are checked on the CPU, which JAX was told to leave out. Add cpu to "
+            "JAX_PLATFORMS."
+        ) from error
+
+
 def _widened(leaf: Any) -> Any:
+    """The leaf in 64 bits. It leaves its device first, since a TPU has no such types."""
+    if isinstance(leaf, jax.Array):
+        leaf = jax.device_put(leaf, _cpu())
     if not _is_inexact(leaf):
         return leaf
     wide = jnp.complex128 if jnp.iscomplexobj(leaf) else jnp.float64
@@ -70,13 +83,31 @@ def check_gradients(
 ) -> dict[str, float]:
     """Compare `jax.grad` of `function(*args)` with central differences, leaf by leaf.
 
-    Arguments and outputs are any pytrees. All floating-point arguments are widened to float64, and
-    those in `argnums` (by default all) are checked along `directions` random directions. Returns
-    each leaf's largest relative error, or raises an AssertionError that names the leaves above
-    `tolerance`. Float64 is on for this call only.
+    The check runs on the CPU, with float64 on for this call only.
+
+    Args:
+        function: Takes and returns any pytrees, real or complex.
+        *args: Its arguments. All that are floating-point are widened to 64 bits.
+        argnums: Which arguments to check. The default is all.
+        tolerance: The largest relative error that passes.
+        directions: Along how many random directions each leaf is checked.
+        seed: Draws those directions.
+
+    Returns:
+        Each leaf's largest relative error, under its path.
+
+    Raises:
+        AssertionError: If an error is above `tolerance`. It names the leaves and both slopes.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import fovbsm_jax as fb
+        >>> errors = fb.check_gradients(lambda p: jnp.sin(p["x"]), {"x": 0.3})
+        >>> errors["args[0]['x']"] < 1e-8
+        True
     """
     chosen = range(len(args)) if argnums is None else np.atleast_1d(argnums).tolist()
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.default_device(_cpu()):
         named, tree = jax.tree.flatten_with_path(jax.tree.map(_widened, args))
         leaves = [leaf for _, leaf in named]
         point = {

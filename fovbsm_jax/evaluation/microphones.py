@@ -1,6 +1,6 @@
 """The plainest baseline: the two microphones nearest to the ears, unprocessed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ from jaxtyping import Array
 
 from fovbsm_jax.acoustics.directions import fibonacci_grid, to_head_frame
 from fovbsm_jax.acoustics.near_field import place_channels
+from fovbsm_jax.evaluation.signals import BLOCK, OnSegment, Surveyed
 from fovbsm_jax.filters.rig import Rig
-from fovbsm_jax.rendering.offline import Blocks, Rendering, realigned
+from fovbsm_jax.rendering.blocks import realigned
+from fovbsm_jax.rendering.offline import Rendering
 from fovbsm_jax.rendering.reports import Segment
 from fovbsm_jax.simulation.dataset import Example
 
@@ -72,9 +74,7 @@ class NearestMicrophones:
         filters = (lead[:, None, None] * np.eye(rig.array.count)[chosen]).astype(np.complex64)
         return Rendering(binaural, [Segment(0.0, example.scene.duration_s, [], [])], [filters])  # type: ignore[list-item]
 
-    def blocks(
-        self, blocks: Blocks, frames: int, on_segment: Callable[[Segment], None]
-    ) -> Iterator[np.ndarray]:
+    def blocks(self, source: Surveyed, on_segment: OnSegment) -> Iterator[np.ndarray]:
         """The output for a recording, block by block."""
-        chosen = self.chosen()
-        return self._late((block[chosen] for block in blocks(2**16)), frames)
+        chosen, signal = self.chosen(), source.signal
+        return self._late((block[chosen] for block in signal.blocks(BLOCK)), signal.frames)

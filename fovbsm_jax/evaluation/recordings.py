@@ -1,7 +1,7 @@
 """Every method on a user's recordings, block by block, so that memory does not grow."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from fovbsm_jax.evaluation.contenders import Bench, Conditions, build_bench
 from fovbsm_jax.evaluation.entries import Entry, serving
 from fovbsm_jax.evaluation.outputs import find_outputs
 from fovbsm_jax.evaluation.scores import main_segment
-from fovbsm_jax.evaluation.signals import Signal, cut, gathered, loudest_start
+from fovbsm_jax.evaluation.signals import OnSegment, Signal, Surveyed, cut, gathered, loudest_start
 from fovbsm_jax.evaluation.sums import HIGH_BAND_RATE_HZ, RECORDED_HZ, Scores, scores_of, take_sums
 from fovbsm_jax.evaluation.takes import Take, Wiring
 from fovbsm_jax.evaluation.trial import CLIP_S, REFERENCE, Clip, Problem, Trial
@@ -40,7 +40,7 @@ class _Opened(NamedTuple):
     """A recording, ready to score from sample `start` up to `stop`."""
 
     take: Take
-    microphones: Signal
+    microphones: Surveyed
     ears: Signal
     bench: Bench
     alignment: Alignment
@@ -133,11 +133,11 @@ class Recordings:
     @contextmanager
     def _open(self, slot: int, take: Take, notes: list[str]) -> Iterator[_Opened]:
         with self.wiring.open(take) as (microphones, ears, ears_rate_hz):
-            rate_hz, frames = microphones.recording.rate_hz, microphones.frames
+            rate_hz, frames = microphones.signal.recording.rate_hz, microphones.signal.frames
             bench, alignment = self._bench(slot, rate_hz), Alignment()
             if not self.wiring.held_out:
                 render = bench.contenders[TUNED_BASELINE].blocks
-                anchor = functools.partial(render, microphones.blocks, frames, _ignore)
+                anchor = functools.partial(render, microphones, _ignore)
                 if ears.frames < SHORTEST_S * rate_hz:
                     raise InputError(f"{take.ears}: too short. Give {SHORTEST_S:g} s or more.")
                 fit = fit_alignment(anchor, frames, ears, rate_hz)
@@ -152,16 +152,16 @@ class Recordings:
             yield _Opened(take, microphones, ears, bench, alignment, start, stop, high_band)
 
     def _output(
-        self, opened: _Opened, label: str, on_segment: Callable[[Segment], None] = _ignore
+        self, opened: _Opened, label: str, on_segment: OnSegment = _ignore
     ) -> Iterator[np.ndarray]:
         """One method's output for the whole recording."""
-        frames = opened.microphones.frames
+        frames = opened.microphones.signal.frames
         if label in self.outputs:
             with self.outputs[label].open(opened.take.stem, opened.rate_hz, frames) as signal:
                 yield from signal.between(0, frames)
         else:
             render = opened.bench.contenders[label].blocks
-            yield from render(opened.microphones.blocks, frames, on_segment)
+            yield from render(opened.microphones, on_segment)
 
     def _scores(self, opened: _Opened, label: str) -> Scores:
         longest: list[Segment] = []
@@ -189,7 +189,7 @@ class Recordings:
     def _lateness(self, opened: _Opened, label: str) -> list[str]:
         """A note if an outside method has left its latency in."""
         output = functools.partial(self._output, opened, label)
-        fit = fit_alignment(output, opened.microphones.frames, opened.ears, opened.rate_hz)
+        fit = fit_alignment(output, opened.microphones.signal.frames, opened.ears, opened.rate_hz)
         late_s = (opened.alignment.delay_samples - fit.delay_samples) / opened.rate_hz
         if fit.match < LEAST_MATCH or abs(late_s) <= _LATE_S:
             return []

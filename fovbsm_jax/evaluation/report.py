@@ -60,7 +60,7 @@ def _terms(results: Results) -> Html:
         meanings["DRR"] = "A talker's direct sound over its reverberation, at the microphones."
     return section(
         "Methods and terms",
-        "Every measure compares the rendered waveform with the reference: what the ears would hear.",
+        "Each measure compares the rendered waveform with the reference: what the ears would hear.",
         definitions({shown_name(*item): item[1]["description"] for item in methods.items()}),
         definitions(meanings),
     )
@@ -169,8 +169,8 @@ def _sections(results: Results, excerpts: Sequence[Excerpt]) -> Iterator[Html]:
     if excerpts:
         yield section(
             "Listen",
-            "Use headphones. A button switches the method and keeps the place. Each shows its NMSE, "
-            "and all of a scene's signals have the same gain.",
+            "Use headphones. A button switches the method and keeps the place. Each shows its "
+            "NMSE, and all of a scene's signals have the same gain.",
             *(player(*excerpt) for excerpt in excerpts),
         )
     yield _terms(results)

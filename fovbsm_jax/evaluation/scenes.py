@@ -36,6 +36,7 @@ def describe_data(dataset: Dataset, scenes: int) -> dict[str, Any]:
         "scenes": scenes,
         **device,
         "as_paper": as_paper and device == {"array": "aria5", "hrtf": "KU100"},
+        "devices": min(dataset.recipe.device_count(dataset.split), scenes),
     }
 
 
@@ -68,7 +69,6 @@ class Scenes:
         return describe_data(self.dataset, len(self.order)) | {
             "kind": "scenes",
             "gain_db": self.gain_db,
-            "devices": len(self._used),
             "near_field": self.dataset.near_field,
             "rate_hz": self.dataset.rate_hz,
         }

@@ -1,10 +1,11 @@
 """Audio files of any length as signals at one rate, read a block at a time."""
 
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import soundfile
@@ -12,8 +13,11 @@ import soxr
 
 from fovbsm_jax.io.audio import Recording, open_recording
 from fovbsm_jax.rendering.channels import inspect_channels
+from fovbsm_jax.rendering.microphones.survey import Part
+from fovbsm_jax.rendering.reports import Segment
 
 BLOCK = 2**16
+OnSegment = Callable[[Segment], None]
 
 
 @dataclass(frozen=True)
@@ -51,18 +55,17 @@ class Signal:
             yield from (long[:, start : start + size] for start in range(0, long.shape[1], size))
 
 
+class Surveyed(NamedTuple):
+    """An array's recording, and which of its microphones work when."""
+
+    signal: Signal
+    parts: Sequence[Part]
+
+
 def as_signal(recording: Recording, channels: Sequence[int]) -> Signal:
     """Read the channels through once, which also finds a damaged file."""
-    lowest, highest = np.full(len(channels), np.inf), np.full(len(channels), -np.inf)
-
-    def watched() -> Iterator[np.ndarray]:
-        for block in recording.blocks(BLOCK, channels):
-            np.minimum(lowest, block.min(1), out=lowest)
-            np.maximum(highest, block.max(1), out=highest)
-            yield block
-
-    offsets = inspect_channels(watched()).offsets
-    return Signal(recording, channels, offsets, np.flatnonzero(lowest == highest).tolist())
+    levels = inspect_channels(recording.blocks(BLOCK, channels))
+    return Signal(recording, channels, levels.offsets, levels.constant)
 
 
 @contextmanager

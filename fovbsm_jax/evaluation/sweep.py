@@ -6,19 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.evaluation.scores import aligned
-from fovbsm_jax.filters.apply import apply_filters
 from fovbsm_jax.filters.design import REGULARISATION
 from fovbsm_jax.filters.masks import BETA, FieldOfView, hard_mask, soft_mask
-from fovbsm_jax.filters.rig import Rig
-from fovbsm_jax.filters.solve import solve
+from fovbsm_jax.filters.rig import Estimate, Rig, design_filters
 from fovbsm_jax.io.text import suggestion
-from fovbsm_jax.metrics.nmse import nmse_db
+from fovbsm_jax.metrics.nmse import filtered_nmse_db
 
 LIMITS = {
     "beta": (0, 1),
@@ -33,16 +32,38 @@ _MOST_POINTS = 10**7
 
 
 class Sweep(NamedTuple):
-    """The NMSE on the filtered STFT, averaged over frequency and over the scenes."""
+    """What `sweep` returns: the NMSE of the filtered STFT, averaged over all bins and scenes.
+
+    Attributes:
+        axes: Each swept setting's values, in the order of the axes of `nmse_db`.
+        nmse_db: The NMSE in dB at each point of the grid, with the ear last.
+        bsm_db: That of BSM on the same scenes, with the rig's λ, for each ear.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> result = fb.Sweep({"beta": np.array([0.1, 0.2])}, -np.ones((2, 2)), np.zeros(2))
+        >>> (result.nmse_db - result.bsm_db).shape
+        (2, 2)
+    """
 
     axes: dict[str, np.ndarray]
-    """Each swept setting's values, in the order of the axes of `nmse_db`."""
     nmse_db: Float[np.ndarray, "*grid ear"]
     bsm_db: Float[np.ndarray, " ear"]
-    """BSM on the same scenes, with the rig's λ."""
 
     def best(self) -> dict[str, float]:
-        """The settings with the lowest NMSE over both ears."""
+        """The point with the lowest NMSE over both ears.
+
+        Returns:
+            The value of each swept setting there.
+
+        Example:
+            >>> import numpy as np
+            >>> import fovbsm_jax as fb
+            >>> nmse_db = np.array([[-5.0, -5.0], [-7.0, -4.0]])
+            >>> fb.Sweep({"beta": np.array([0.1, 0.2])}, nmse_db, np.zeros(2)).best()
+            {'beta': 0.2}
+        """
         index = np.unravel_index(np.nanargmin(self.nmse_db.mean(-1)), self.nmse_db.shape[:-1])
         return {name: float(x[k]) for (name, x), k in zip(self.axes.items(), index, strict=True)}
 
@@ -59,27 +80,39 @@ def checked_axis(name: str, values: ArrayLike) -> np.ndarray:
     return axis
 
 
-@functools.partial(jax.jit, static_argnames="soft")
-def _solve_chunk(rig: Rig, points: dict[str, Array], soft: bool) -> Array:
-    def one(point: dict[str, Array]) -> Array:
+def _over_points(function: Callable, mesh: Mesh, *shared: Any) -> Callable:
+    """`function(*shared, points)`, with each device of the mesh taking its share of the points."""
+    specs = (*[PartitionSpec()] * len(shared), PartitionSpec("point"))
+    sharded = jax.shard_map(
+        function, mesh=mesh, in_specs=specs, out_specs=PartitionSpec("point"), check_vma=False
+    )
+    return functools.partial(sharded, *shared)
+
+
+@functools.partial(jax.jit, static_argnames=("soft", "mesh"))
+def _solve_chunk(rig: Rig, points: dict[str, Array], soft: bool, mesh: Mesh) -> Array:
+    def one(rig: Rig, point: dict[str, Array]) -> Array:
         view = FieldOfView(*(point[name] for name in FieldOfView._fields))
         weights = (soft_mask if soft else hard_mask)(view, rig.grid, point["beta"])
-        return solve(rig.design, weights, regularisation=point["regularisation"])
+        return design_filters(rig, Estimate(weights, regularisation=point["regularisation"]))
 
-    return jax.vmap(one)(points)
+    return _over_points(jax.vmap(one, (None, 0)), mesh, rig)(points)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="mesh")
 def _score_chunk(
-    rig: Rig, filters: Complex[Array, "point bin ear mic"], microphones: Array, ears: Array
+    rig: Rig,
+    filters: Complex[Array, "point bin ear mic"],
+    microphones: Array,
+    ears: Array,
+    mesh: Mesh,
 ) -> Float[Array, "point ear"]:
     spectra, reference = (stft(x, rig.hop) for x in aligned(rig, microphones, ears))
 
-    def one(point: Array) -> Array:
-        return nmse_db(apply_filters(point, spectra), reference, rig.frequencies_hz).mean(1)
+    def one(spectra: Array, reference: Array, point: Array) -> Array:
+        return filtered_nmse_db(point, spectra, reference, rig.frequencies_hz).mean(1)
 
-    # One point's spectra stay in the cache; a whole chunk's would not.
-    return jax.lax.map(one, filters)
+    return _over_points(jax.vmap(one, (None, None, 0)), mesh, spectra, reference)(filters)
 
 
 def _checked_scene(rig: Rig, scene: Sequence[Any]) -> tuple[Any, Any]:
@@ -104,10 +137,29 @@ def sweep(
 ) -> Sweep:
     """Score FoV-BSM at every combination of the `settings`' values.
 
-    The settings are `beta`, `regularisation` (λ) and the four fields of `FieldOfView`. Those left
-    out are the paper's baseline and the rig's λ. Each of the `scenes` is (microphones, ears), as
-    `Simulator.simulate` gives them, or a scene of a `Dataset`; they are read once for each `chunk`
-    of points. Each length of scene compiles once. The mask is hard unless `soft`.
+    The points are solved and scored in batches, which are split among all local devices. Each
+    length of scene compiles once.
+
+    Args:
+        rig: The array and the HRTFs, at the scenes' rate.
+        scenes: Each is (microphones, ears), as `Simulator.simulate` gives them, or a scene of a
+            `Dataset`. They are read once for each batch.
+        soft: Use `soft_mask` in the place of `hard_mask`.
+        chunk: The points in a batch. It is rounded up to a multiple of the number of devices.
+        progress: Called with the points done and the points in all.
+        **settings: Values for `beta`, `regularisation` (λ) and the four fields of `FieldOfView`.
+            Those left out are the paper's baseline and the rig's λ.
+
+    Returns:
+        The NMSE at each point, and BSM's.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> rig = fb.prepare_rig(fb.load_array("aria5"), fb.load_hrtf())
+        >>> noise = np.random.default_rng(0).normal(size=(7, 4000))
+        >>> fb.sweep(rig, [(noise[:5], noise[5:])], beta=[0.1, 0.2, 0.4], chunk=4).nmse_db.shape
+        (3, 2)
     """
     axes = {name: checked_axis(name, values) for name, values in settings.items()}
     shape = tuple(map(len, axes.values()))
@@ -116,6 +168,11 @@ def sweep(
         raise InputError("a sweep needs at least one scene, and a chunk of at least one point.")
     if count > _MOST_POINTS:
         raise InputError(f"the grid has {count:,} points. Keep it to {_MOST_POINTS:,}.")
+    if getattr(scenes, "rate_hz", rig.rate_hz) != rig.rate_hz:
+        raise InputError(f"the rig is for {rig.rate_hz} Hz. Prepare it at the scenes' rate.")
+    mesh = Mesh(np.array(jax.local_devices()), ("point",))
+    chunk = -(-chunk // mesh.size) * mesh.size
+    rig = jax.device_put(rig, NamedSharding(mesh, PartitionSpec()))
     fixed = BASELINE | {"regularisation": rig.design.regularisation}
     totals = np.zeros((count + chunk, 2))
     # Points beyond the grid are BSM: one is the reference, and the others fill the last chunk.
@@ -127,9 +184,11 @@ def sweep(
             name: np.where(flat < count, (fixed | swept)[name], bsm).astype(rig.grid.dtype)
             for name, bsm in (fixed | {"beta": 1.0}).items()
         }
-        filters = _solve_chunk(rig, points, soft)
+        filters = _solve_chunk(rig, points, soft, mesh)
         for scene in scenes:
-            totals[flat] += np.asarray(_score_chunk(rig, filters, *_checked_scene(rig, scene)))
+            totals[flat] += np.asarray(
+                _score_chunk(rig, filters, *_checked_scene(rig, scene), mesh)
+            )
         progress(min(start + chunk, count), count)
     means = totals / len(scenes)
     return Sweep(axes, means[:count].reshape(*shape, 2), means[count])

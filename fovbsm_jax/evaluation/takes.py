@@ -1,24 +1,36 @@
 """A folder of recordings: which files belong together, and which channels mean what."""
 
+import functools
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from fovbsm_jax.acoustics.arrays import BUILT_IN, MeasuredArray, MicrophoneArray
+from fovbsm_jax.acoustics.arrays import MeasuredArray, MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.evaluation.alignment import SHORTEST_S
 from fovbsm_jax.evaluation.outputs import stem_in
-from fovbsm_jax.evaluation.signals import Signal, as_signal, at_rate
+from fovbsm_jax.evaluation.signals import Signal, Surveyed, as_signal, at_rate
 from fovbsm_jax.io.arrays import load_array
-from fovbsm_jax.io.audio import RECORDING_SUFFIXES, find_audio, open_recording, parse_channels
+from fovbsm_jax.io.audio import (
+    RECORDING_SUFFIXES,
+    Recording,
+    find_audio,
+    open_recording,
+    parse_channels,
+)
 from fovbsm_jax.io.hrtf import load_hrtf
 from fovbsm_jax.io.paths import StrPath
+from fovbsm_jax.methods.registry import BASELINE, choose_method
+from fovbsm_jax.rendering.inputs import InputReader
+from fovbsm_jax.rendering.microphones.bands import Layout, layout_of
+from fovbsm_jax.rendering.microphones.faults import warn
+from fovbsm_jax.rendering.microphones.survey import survey
 
 EARS = ".ears"
 """What a reference has between its recording's name and its suffix."""
@@ -96,8 +108,28 @@ class Wiring:
     held_out: list[int]
     prefix: str
 
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        return layout_of(self.array)
+
+    def _surveyed(self, recording: Recording, chosen: list[int], kept: list[int]) -> Surveyed:
+        """Look for faulty microphones as `render` does, so that its output is what is scored."""
+        blocks = functools.partial(recording.blocks, channels=kept)
+        found = survey(blocks, recording.frames, recording.rate_hz, self._layout)
+        if len(found.levels.constant) == len(kept):
+            raise InputError(f"{recording.name}: it is silent. Record it again.")
+        found.tell(recording.name, lambda mic: f"{recording.name}: channel {kept[mic]}")
+        if order := found.better_order(self._layout):
+            moved = {old: kept[mic] for old, mic in zip(kept, order, strict=True)}
+            warn(
+                f"{recording.name}: another order of its channels fits the array much better. Try "
+                f"{self.prefix}channels {','.join(str(moved.get(x, x)) for x in chosen)}."
+            )
+        signal = Signal(recording, kept, found.levels.offsets, found.levels.constant)
+        return Surveyed(signal, found.parts)
+
     @contextmanager
-    def open(self, take: Take) -> Iterator[tuple[Signal, Signal, int]]:
+    def open(self, take: Take) -> Iterator[tuple[Surveyed, Signal, int]]:
         """The microphones, the reference at their rate, and the rate that it had."""
         recording = open_recording(take.path)
         chosen = list(range(recording.channels))
@@ -115,9 +147,7 @@ class Wiring:
         if recording.duration_s < SHORTEST_S:
             raise InputError(f"{take.path}: too short to score. Give {SHORTEST_S:g} s or more.")
         kept = [channel for mic, channel in enumerate(chosen) if mic not in self.held_out]
-        microphones = as_signal(recording, kept)
-        if len(microphones.silent) == len(kept):
-            raise InputError(f"{take.path}: it is silent. Record it again.")
+        microphones = self._surveyed(recording, chosen, kept)
         if self.held_out:
             ears = as_signal(recording, [chosen[mic] for mic in self.held_out])
             yield microphones, _sounding(ears, take.path), recording.rate_hz
@@ -144,7 +174,9 @@ class Wiring:
 def _sounding(ears: Signal, path: Path) -> Signal:
     if ears.silent:
         which = (
-            "both ears are" if ears.silent[1:] else f"the {('left', 'right')[ears.silent[0]]} is"
+            "both ears are"
+            if ears.silent[1:]
+            else f"the {('left', 'right')[ears.silent[0]]} ear is"
         )
         raise InputError(f"{path}: {which} silent in the reference. Record it again.")
     return ears
@@ -152,19 +184,11 @@ def _sounding(ears: Signal, path: Path) -> Signal:
 
 def _usual_array(takes: Sequence[Take], channels: str | None) -> str:
     """What `render` would take the first readable recording for."""
+    reader = InputReader(choose_method(BASELINE), channels=channels, check_microphones=False)
     for take in takes:
-        try:
-            recording = open_recording(take.path)
-            chosen = parse_channels(channels, recording.channels) if channels else None
-        except InputError:
-            continue  # It is reported when its turn comes.
-        if chosen is None and recording.array_name:
-            return recording.array_name
-        count = recording.channels if chosen is None else len(chosen)
-        for name in ("aria5", "aria7"):
-            if BUILT_IN[name].count == count:
-                return name
-    return "aria5"
+        with suppress(InputError):  # A bad file is reported when its turn comes.
+            return reader.read(open_recording(take.path)).array_name
+    return reader.default_name
 
 
 def wire(

@@ -1,6 +1,5 @@
 """Gathering trials into results. Of each trial only a row of numbers for each method is kept."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fovbsm_jax.acoustics.stft import bin_frequencies
-from fovbsm_jax.errors import InputError, InputWarning
+from fovbsm_jax.errors import InputError
 from fovbsm_jax.evaluation import paper
 from fovbsm_jax.evaluation.entries import TOLD
 from fovbsm_jax.evaluation.results import FORMAT, FORMAT_VERSION, Evaluation
@@ -88,7 +87,7 @@ def _nothing_scored(problems: list[Problem]) -> InputError:
 
 
 def compare(material: Material, progress: Callable[[int, int], None]) -> Evaluation:
-    """Score everything. What could not be scored is warned of, and listed in the results."""
+    """Score everything. What could not be scored is listed in the results."""
     headings, tallies = _headings(material), defaultdict[str, _Tally](_Tally)
     problems: list[Problem] = []
     notes, tracks, recordings, frequencies_hz = [], [], [], None
@@ -105,9 +104,6 @@ def compare(material: Material, progress: Callable[[int, int], None]) -> Evaluat
         progress(done, len(material.order))
     if frequencies_hz is None:
         raise _nothing_scored(problems)
-    notes = material.notes + notes
-    for message in (*notes, *(f"not scored: {problem.message}" for problem in problems)):
-        warnings.warn(message, InputWarning, stacklevel=4)
     methods = {
         label: heading | tallies[label].summary()
         for label, heading in headings.items()
@@ -121,7 +117,7 @@ def compare(material: Material, progress: Callable[[int, int], None]) -> Evaluat
         "frequencies_hz": frequencies_hz.tolist(),
         "tracks": sorted(tracks, key=lambda track: track["scene"]),
         "paper": paper.RESULTS,
-        "notes": notes,
+        "notes": material.notes + notes,
         "recordings": recordings,
         "skipped": [problem._asdict() for problem in problems],
         "cue_sweep": None,

@@ -19,15 +19,26 @@ def test_the_demo_writes_what_its_page_plays_and_states(tmp_path, monkeypatch, p
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "--out", "shown"]) == 0
     page = Path("shown/index.html").read_text(encoding="utf-8")
-    names = re.findall(r'src="(\w+)\.wav"', page)
-    assert names == ["reference", "bsm", "fov", "net", "focus", "microphones"]
-    sounds = {name: soundfile.read(f"shown/{name}.wav")[0].T for name in names}
-    assert 0.1 < max(np.abs(sound).max() for sound in sounds.values()) < 0.71
-    left, right = sounds["reference"].std(1)
-    assert left > right
-    stated = [float(x) for x in re.findall(r"</audio></td><td>(-?[\d.]+)<", page)]
-    measured = [plain_nmse_db(sounds[name], sounds["reference"]).mean() for name in names[1:5]]
-    np.testing.assert_allclose(stated, measured, atol=0.06)
+    methods = ["bsm", "bsm-tuned", "fov", "net", "focus"]
+    prefixes = ("", "conversation-")
+    played = re.findall(r'src="([\w-]+)\.wav"', page)
+    assert played == [prefix + name for prefix in prefixes for name in ("reference", *methods)]
+    measured = []
+    for prefix in prefixes:
+        names = ("reference", *methods, "microphones")
+        sounds = {name: soundfile.read(f"shown/{prefix}{name}.wav")[0].T for name in names}
+        assert 0.1 < max(np.abs(sound).max() for sound in sounds.values()) < 0.71
+        left, right = sounds["reference"][:, :43200].std(1)
+        assert (left > right) == (prefix == "")
+        measured += [plain_nmse_db(sounds[name], sounds["reference"]).mean() for name in methods]
+    stated = re.findall(r'<td class="text">[\w-]+</td><td[^>]*>(-?[\d.]+)<', page)
+    np.testing.assert_allclose(np.array(stated, float), measured, atol=0.06)
+    # In the second turn the wearer speaks: far louder at the microphones than at the ears.
+    talker, wearer = (
+        sounds["microphones"][:, turn].std() / sounds["reference"][:, turn].std()
+        for turn in (slice(0, 43200), slice(48000, None))
+    )
+    assert wearer > 2 * talker
 
 
 @pytest.mark.parametrize(("name", "message"), [("a.wav", "is silent"), ("bsm.wav", "overwrite")])

@@ -10,10 +10,10 @@ import scipy.stats
 
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.evaluation.contenders import LineUp
+from fovbsm_jax.evaluation.entries import read_entries, serving
 from fovbsm_jax.methods.model_files import SHIPPED
 
-METHODS = "fov,net,net-fixed-aperture,focus,srp-phat,oracle"
+METHODS = "microphones,net,net-fixed-aperture,srp-phat,oracle"
 
 
 def evaluate(data, out, *options):
@@ -77,8 +77,36 @@ def test_the_oracle_keeps_the_cues_of_the_wave_that_it_was_told_of(run):
 def test_the_page_stands_alone_and_keeps_names_as_text(run):
     page = run[2].decode()
     assert "near &lt;b&gt;&amp;" in page and "<b>" not in page
-    assert page.count("src=") == page.count('src="data:') == 2
+    assert page.count("src=") == page.count('src="data:') == 2 + 3 * 7
     assert "(-5.0)" in page and "(43.2)" in page and "for other scenes" in page
+
+
+def test_the_page_leads_with_the_best_marked_and_plays_the_worst_scene(run):
+    rows, results, page = run[0], run[1], run[2].decode()
+    first = page[: page.index("<img")]
+    blind = {
+        name: x for name, x in results["methods"].items() if name not in ("oracle", "srp-phat")
+    }
+    best = min(method["groups"]["all"]["waveform"]["nmse_db"] for method in blind.values())
+    assert first.count("<table") == 1 and f'class="best">{best:.2f}<' in first
+    assert "talkers 1" not in page and "yaw 60°" in page and "_db" not in first
+    worst = np.argmin(column(rows, "net-fixed-aperture", "gain_waveform_db"))
+    assert f"The worst for net-fixed-aperture against bsm: scene {worst}," in page
+
+
+def test_timbre_is_that_of_the_public_measures_and_of_the_nearest_microphones(run, near_scenes):
+    microphones, ears = fb.Dataset(near_scenes)[0].signals[:2]
+    outputs = {
+        "bsm": fb.Renderer("bsm").render(microphones).binaural,
+        "microphones": microphones[3:],
+    }
+    for method, output in outputs.items():
+        expected = float(fb.colouration_db(output, ears))
+        assert column(run[0], method, "colouration_db")[0] == pytest.approx(expected, abs=0.02)
+    stft_db, waveform_db = (
+        column(run[0], "microphones", f"nmse_{x}_db") for x in ("stft", "waveform")
+    )
+    np.testing.assert_allclose(stft_db, waveform_db, atol=0.1)
 
 
 def test_scores_do_not_depend_on_the_level(run, near_scenes, tmp_path):
@@ -109,15 +137,11 @@ def test_a_net_for_another_array_is_refused_or_left_out(paper_rig, tmp_path, mon
     header = json.loads((tmp_path / "net/model.json").read_bytes())
     header["array_signature"] = [x + 1 for x in header["array_signature"]]
     (tmp_path / "net/model.json").write_text(json.dumps(header))
-    assert list(LineUp(paper_rig, ["net", str(SHIPPED["net"])]).build(["net"], ())[0])[1:] == [
-        "net:net",
-        f"net:{SHIPPED['net']}",
-    ]
     monkeypatch.setattr("fovbsm_jax.methods.model_files.SHIPPED", {"net": tmp_path / "net"})
-    contenders, notes = LineUp(paper_rig).build((), ["net"])
-    assert list(contenders) == ["bsm"] and "another array" in notes[0]
+    entries, notes = serving(read_entries(None, ["net"]), [paper_rig.array])
+    assert "net" not in [entry.label for entry in entries] and "another array" in notes[0]
     with pytest.raises(fb.InputError, match="another array"):
-        LineUp(paper_rig).build(["net"], ())
+        serving(read_entries(["net"], ()), [paper_rig.array])
 
 
 @pytest.mark.parametrize(

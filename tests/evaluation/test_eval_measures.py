@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fovbsm_jax as fb
-from fovbsm_jax.evaluation.contenders import streamed
+from fovbsm_jax.evaluation.contenders import Streamed
 from fovbsm_jax.evaluation.cue_sweep import held_out_speech
 from fovbsm_jax.evaluation.scores import Scorer
 from fovbsm_jax.evaluation.summary import summarise_delays
@@ -27,7 +27,7 @@ def test_a_late_and_quiet_ear_gives_its_itd_and_ild(paper_rig):
     ears = NOISE[[0, 0]]
     heard = np.stack([ears[0], 0.5 * np.roll(ears[1], 4)])
     rendering = Rendering(heard, [segment(0, 3)], [np.zeros((257, 2, 5), np.complex64)])
-    scores = Scorer(paper_rig, Signals(NOISE, ears, (), ()))(rendering)
+    scores = Scorer(paper_rig, Signals(NOISE, ears, (), ()))(rendering).measures
     assert scores["itd_error_us"] == pytest.approx(250, abs=8)
     assert scores["ild_error_db"] == pytest.approx(6.02, abs=0.05)
 
@@ -58,7 +58,7 @@ def test_the_time_to_find_a_talker_starts_at_its_first_sound(paper_rig):
 def test_a_stream_is_scored_without_its_latency(near_scenes):
     example = fb.Dataset(near_scenes)[1]
     offline = fb.Renderer("bsm").render(example.signals.microphones, (60, 0, 0)).binaural
-    live = streamed(fb.StreamRenderer("bsm"))(example).binaural
+    live = Streamed(fb.StreamRenderer("bsm"))(example).binaural
     assert np.std(live - offline) < 0.03 * np.std(offline)
 
 

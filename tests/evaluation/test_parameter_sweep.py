@@ -1,16 +1,14 @@
 """`sweep` and `fovbsm sweep`."""
 
 import json
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from fixtures.synthetic import TRIANGLE, synthetic_hrtf
 
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
-
-RECIPE = Path(__file__).parents[2] / "data/sensitivity.toml"
 
 
 def test_points_match_single_solves_and_nothing_recompiles(
@@ -33,8 +31,22 @@ def test_points_match_single_solves_and_nothing_recompiles(
     np.testing.assert_allclose(result.bsm_db, expected(np.ones_like(mask), 1e-3), atol=0.01)
 
 
+def test_a_rig_at_48_khz_is_scored_in_every_bin():
+    rig = fb.prepare_rig(TRIANGLE, synthetic_hrtf(), 48000, directions=40)
+    noise = np.random.default_rng(0).standard_normal((5, 4000), np.float32)
+
+    @jax.jit
+    def expected(rig):
+        filters = fb.design_filters(rig, fb.Estimate(fb.hard_mask(fb.FieldOfView(), rig.grid, 0.4)))
+        heard = fb.apply_filters(filters, fb.stft(noise[:3], 768))
+        return fb.nmse_db(heard, fb.stft(noise[3:], 768), rig.frequencies_hz).mean(1)
+
+    result = fb.sweep(rig, [(noise[:3], noise[3:])], beta=[0.4], chunk=2)
+    np.testing.assert_allclose(result.nmse_db[0], expected(rig), atol=0.01)
+
+
 def test_the_recipe_gives_the_papers_table(near_scenes, tmp_path, capsys):
-    arguments = ["sweep", "--data", near_scenes, "--recipe", RECIPE, "--out", tmp_path]
+    arguments = ["sweep", "--data", near_scenes, "--recipe", "sensitivity", "--out", tmp_path]
     assert main([*map(str, arguments), "--least-drr-db", "0"]) == 0
     output = capsys.readouterr()
     record = json.loads((tmp_path / "sweep.json").read_bytes())

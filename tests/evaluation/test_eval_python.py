@@ -1,0 +1,175 @@
+"""`fb.evaluate` on data sets: users' methods, pools of devices, several JAX devices, old files."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import soundfile
+from fixtures.synthetic import write_dataset, write_speech
+
+import fovbsm_jax as fb
+from fovbsm_jax.cli.main import main
+from fovbsm_jax.evaluation.entries import read_entries
+from fovbsm_jax.evaluation.report import report_page
+from fovbsm_jax.evaluation.results import read_results
+from fovbsm_jax.methods.model_files import SHIPPED
+from fovbsm_jax.simulation.recipe import DatasetRecipe
+
+STORED = Path(__file__).parent / "stored"
+OLD_SCENES = Path(__file__).parents[1] / "fixtures/version1/dataset"
+
+
+class Frontal:
+    def estimate(self, rig, spectra):
+        return fb.Estimate(weights=jnp.where(rig.grid[:, 0] > 0, 1.0, 0.2))
+
+
+def nmse_db(results, label):
+    return np.array([row["nmse_waveform_db"] for row in results.rows if row["method"] == label])
+
+
+def test_a_users_methods_settings_and_files_share_one_table(near_scenes, tmp_path, plain_nmse_db):
+    data = fb.Dataset(near_scenes)
+    microphones, ears = data[0].signals[:2]
+    rendered = fb.Renderer(Frontal()).render(microphones).binaural
+    soundfile.write(tmp_path / "000000.wav", rendered.T, 16000, "FLOAT")
+    methods = {
+        "mine": Frontal(),
+        "named": f"{__name__}:Frontal",
+        "loose": {"method": "bsm", "regularisation": 0.5},
+    }
+    results = fb.evaluate(methods, data, scenes=1, outputs={"files": tmp_path})
+    assert list(results["methods"]) == ["bsm", "mine", "named", "loose", "files"]
+    for label in ("mine", "named", "files"):
+        assert nmse_db(results, label) == pytest.approx(
+            plain_nmse_db(rendered, ears).mean(), abs=0.01
+        )
+    loose, tuned = (
+        plain_nmse_db(fb.Renderer(name, **options).render(microphones).binaural, ears).mean()
+        for name, options in (("bsm", {"regularisation": 0.5}), ("bsm-tuned", {}))
+    )
+    scores = results["methods"]["loose"]["groups"]["all"]["waveform"]
+    assert (scores["nmse_db"], scores["gain_tuned_db"]) == pytest.approx(
+        (loose, tuned - loose), abs=0.01
+    )
+    assert results["methods"]["mine"]["description"] == "Your method Frontal."
+    assert "Against bsm-tuned" in str(results)
+
+
+def test_a_users_model_is_named_as_theirs():
+    folder = str(SHIPPED["net"])
+    _, shipped, own, _ = read_entries(["net"], (), models=["net", folder])
+    assert (shipped.label, shipped.yours, own.label, own.yours) == (
+        "net:net",
+        False,
+        f"net:{folder}",
+        True,
+    )
+    assert "paper" in shipped.description and own.description.startswith("Your model")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"methods": {"bsm": Frontal()}}, "name of a baseline"),
+        ({"methods": {"a": {"method": "bsm", "regularization": 1}}}, "mean 'regularisation'"),
+        ({"methods": [Frontal(), Frontal()]}, "comes twice"),
+        ({"methods": ["oracle-stream"]}, "no stream"),
+        ({"methods": {"a": 3}}, "not a method"),
+        ({"hold_out": (0, 1)}, "^hold_out goes only with recordings"),
+        ({"scenes": 1.5}, "^scenes 1.5"),
+        ({"data": None}, "either data or recordings"),
+    ],
+)
+def test_mistakes_name_the_argument(near_scenes, arguments, message):
+    with pytest.raises(fb.InputError, match=message):
+        fb.evaluate(**{"data": near_scenes} | arguments)
+
+
+def leaves(tree, path=()):
+    if isinstance(tree, dict | list):
+        for key, branch in tree.items() if isinstance(tree, dict) else enumerate(tree):
+            yield from leaves(branch, (*path, key))
+    else:
+        yield path, tree
+
+
+@pytest.mark.parametrize(
+    ("command", "options", "name"),
+    [
+        ("eval", "--methods fov --cue-azimuths 0", "results.json"),
+        ("sweep", "--beta 0.1 0.4 --scenes 2", "sweep.json"),
+    ],
+)
+def test_every_key_of_version_1_keeps_its_value(tmp_path, command, options, name):
+    arguments = [command, "--data", str(OLD_SCENES), "--split", "train", "--out", str(tmp_path)]
+    assert main(arguments + options.split()) == 0
+    old, new = (dict(leaves(json.loads((x / name).read_bytes()))) for x in (STORED / "1", tmp_path))
+    del old[("version",)]
+    # Bins far below the speech hold little but rounding errors.
+    kept = {path: x for path, x in old.items() if "nmse_by_bin_db" not in path}
+    assert old.keys() <= new.keys()
+    assert {path: new[path] for path in kept} == pytest.approx(kept, abs=0.05, rel=0.01)
+    for table in tmp_path.glob("*.csv"):
+        old, new = (
+            next(csv.reader(x.read_text().splitlines())) for x in (STORED / "1" / table.name, table)
+        )
+        assert new[: len(old)] == old
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_stored_results_open_and_give_a_page(version):
+    results = read_results(STORED / version)
+    nmse = f"{results['methods']['fov']['groups']['all']['waveform']['nmse_db']:.2f}"
+    assert results["version"] == int(version)
+    assert nmse in str(results) and nmse in report_page(results)
+
+
+ON_FOUR_DEVICES = """
+import json, sys
+import jax
+import fovbsm_jax as fb
+from fovbsm_jax.evaluation import sums
+
+jax.config.update("jax_disable_most_optimizations", True)
+data, four, used = fb.Dataset(sys.argv[1]), jax.local_devices(), set()
+block_sums = sums._block_sums
+def spy(*arguments):
+    result = block_sums(*arguments)
+    used.update(result.error.devices())
+    return result
+sums._block_sums = spy
+found = []
+for devices in (four[:1], four):
+    jax.local_devices = lambda **_: devices
+    rows = fb.evaluate(["bsm"], data).rows
+    rig = fb.prepare_rig(data.array, data.hrtf)
+    swept = fb.sweep(rig, data, beta=[0.1, 0.2, 0.4, 0.7], chunk=3)
+    found.append([[row["nmse_waveform_db"] for row in rows], swept.nmse_db.tolist(), len(used)])
+
+def on_the_first_cpu(x, count):
+    assert count.devices() == jax.numpy.zeros(1).devices() == {four[0]}
+    return x * x
+with jax.default_device(four[1]):
+    fb.check_gradients(on_the_first_cpu, *jax.device_put((0.5, 3), four[2]))
+print(json.dumps(found))
+"""
+
+
+def test_four_devices_give_what_one_does(tmp_path):
+    room = fb.Room((5.0, 4.0, 3.0), 0.15, (2.0, 1.9, 1.4))
+    recipe = DatasetRecipe(train=0, validation=0, test=5, duration_s=0.1, rooms=(room,))
+    write_speech(tmp_path / "speech")
+    write_dataset(recipe, tmp_path / "speech", tmp_path / "data")
+    command = [sys.executable, "-c", ON_FOUR_DEVICES, str(tmp_path / "data")]
+    flags = {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    one, four = json.loads(subprocess.check_output(command, env=os.environ | flags))
+    assert (one[2], four[2], len(set(one[0]))) == (1, 4, 5)
+    np.testing.assert_allclose(four[0], one[0], atol=1e-4)
+    np.testing.assert_allclose(four[1], one[1], atol=1e-3)

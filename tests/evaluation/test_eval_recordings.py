@@ -1,0 +1,213 @@
+"""Scoring recordings: alignment, held-out microphones, outside outputs and bad files."""
+
+import json
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+import soundfile
+import soxr
+
+import fovbsm_jax as fb
+from fovbsm_jax.cli.main import main
+
+BASELINES = ["bsm-tuned"]
+pytestmark = pytest.mark.filterwarnings("ignore::fovbsm_jax.InputWarning")
+
+
+def write(path, signal, rate_hz=16000):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, np.transpose(signal), rate_hz, "FLOAT")
+
+
+def delayed(signal, samples):
+    size = 2 * signal.shape[1]
+    turns = np.exp(-2j * np.pi * samples * np.fft.rfftfreq(size))
+    return np.fft.irfft(np.fft.rfft(signal, size) * turns)[:, : signal.shape[1] + int(samples)]
+
+
+def row(results, recording, method="bsm-tuned"):
+    (found,) = (x for x in results.rows if (x["recording"], x["method"]) == (recording, method))
+    return found
+
+
+@pytest.fixture(scope="module")
+def take(near_scenes):
+    return tuple(map(np.array, fb.Dataset(near_scenes)[0].signals[:2]))
+
+
+@pytest.fixture(scope="module")
+def folder(take, tmp_path_factory):
+    """One recording under many names, each with another reference."""
+    folder, (microphones, ears) = tmp_path_factory.mktemp("takes"), take
+    references = {
+        "plain": ears,
+        "late": -0.25 * delayed(ears, 4321.5),
+        "part": ears[:, 8000:40000],
+        "swapped": ears[::-1],
+        "mono": ears[:1],
+        "deaf": ears * [[1], [0]],
+        "unrelated": ears[:, ::-1],
+        "fast": None,
+        "missing": None,
+        "broken": ears,
+        "narrow": ears,
+    }
+    for name, reference in references.items():
+        write(folder / f"{name}.wav", microphones[:4] if name == "narrow" else microphones)
+        if reference is not None:
+            write(folder / f"{name}.ears.wav", reference)
+    write(folder / "fast.ears.wav", soxr.resample(ears.T, 16000, 44100).T, 44100)
+    (folder / "broken.wav").write_bytes(b"RIFF")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def results(folder):
+    return fb.evaluate(BASELINES, recordings=folder, array="aria5")
+
+
+def test_a_references_delay_gain_and_polarity_are_found_and_change_no_score(results):
+    plain, late = row(results, "plain.wav"), row(results, "late.wav")
+    assert abs(plain["reference_delay_ms"]) < 0.1 and not plain["reference_inverted"]
+    shift_ms = late["reference_delay_ms"] - plain["reference_delay_ms"]
+    assert shift_ms == pytest.approx(4321.5 / 16, abs=0.004)
+    assert late["reference_gain_db"] - plain["reference_gain_db"] == pytest.approx(-12.04, abs=0.02)
+    assert late["reference_inverted"]
+    for method in ("bsm", "bsm-tuned", "microphones"):
+        for measure in ("nmse_waveform_db", "nmse_low_db", "colouration_db"):
+            plain, late = (row(results, x, method)[measure] for x in ("plain.wav", "late.wav"))
+            assert late == pytest.approx(plain, abs=0.03)
+
+
+def test_a_reference_of_another_rate_or_length_is_used(results):
+    plain, fast, part = (row(results, f"{name}.wav") for name in ("plain", "fast", "part"))
+    assert fast["nmse_waveform_db"] == pytest.approx(plain["nmse_waveform_db"], abs=0.05)
+    assert part["reference_delay_ms"] == pytest.approx(-500, abs=0.1)
+    assert part["scored_s"] == pytest.approx(2, abs=0.001)
+    notes = " ".join(results["notes"])
+    assert "part.ears.wav: it covers 2.0 s" in notes
+    assert notes.count("swapped.") == 2 and "swapped.ears.wav: its ears seem" in notes
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("mono", "mono.ears.wav: it is mono"),
+        ("deaf", "deaf.ears.wav: the right ear is silent"),
+        ("unrelated", "unrelated.ears.wav: it does not match"),
+        ("missing", "missing.ears.wav is missing"),
+        ("broken", "broken.wav: "),
+        ("narrow", "narrow.wav: 4 channel"),
+    ],
+)
+def test_a_bad_file_is_named_and_the_others_are_scored(results, name, message):
+    (problem,) = (x for x in results["skipped"] if x["name"] == f"{name}.wav")
+    assert message in problem["message"] and "--" not in problem["message"]
+    assert results["data"]["scenes"] == 5
+
+
+def test_the_command_scores_outside_outputs_as_they_are(take, tmp_path, capsys):
+    (microphones, ears), takes = take, tmp_path / "takes"
+    for name in ("a", "room/<b>"):
+        write(takes / f"{name}.wav", microphones)
+        write(takes / f"{name}.ears.wav", ears)
+        write(takes / f"half/{name}.wav", ears / 2)
+    write(tmp_path / "slow/a.wav", soxr.resample(delayed(ears, 512).T, 16000, 48000).T, 48000)
+    arguments = (
+        f"--no-align --methods bsm --outputs half={takes}/half --outputs slow={tmp_path}/slow"
+    )
+    command = ["eval", "--recordings", str(takes), "--out", str(tmp_path / "out")]
+    assert main(command + arguments.split()) == 2
+    printed = capsys.readouterr()
+    assert "slow/a.wav: it seems 32.0 ms late" in printed.err and "1 of 2" in printed.out
+    results = json.loads((tmp_path / "out/results.json").read_bytes())
+    half = results["methods"]["half"]
+    assert half["groups"]["room/"]["waveform"]["nmse_db"] == pytest.approx(-6.02, abs=0.01)
+    assert half["statistics"]["treble_db"]["mean"] == pytest.approx(-6.02, abs=0.01)
+    assert [(x["name"], x["method"]) for x in results["skipped"]] == [("room/<b>.wav", "slow")]
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "room/&lt;b&gt;.wav" in page and "<b>" not in page
+
+
+@pytest.fixture(scope="module")
+def measured():
+    """A free-field array as measured responses, and a plane wave from 40° at it."""
+    positions_m = 0.01 * np.array([[0, -8, 0], [5, -7, 1], [9, 0, 2], [5, 7, 1], [0, 8, 0]])
+    azimuths_deg = np.arange(0, 360, 10.0)
+    early = 16000 / 343 * np.asarray(fb.unit_vector(azimuths_deg, 0.0)) @ positions_m.T
+    taps = np.arange(64) - 32 + early[..., None]
+    responses = np.sinc(taps) * np.exp(-((taps / 10) ** 2))
+    noise = 0.1 * np.random.default_rng(0).normal(size=16000)
+    wave = np.array([np.convolve(noise, response, "same") for response in responses[4]])
+    return fb.measured_array(responses, azimuths_deg, 0.0, 16000), np.float32(wave)
+
+
+def test_held_out_microphones_are_predicted_from_the_others_alone(measured, tmp_path):
+    array, wave = measured
+    write(tmp_path / "a.wav", wave)
+    results = fb.evaluate(BASELINES, recordings=tmp_path, array=array, hold_out="4, 0")
+    renderer = fb.Renderer("bsm-tuned", array.select([1, 2, 3]), array.select([4, 0]).responses)
+    expected = {"bsm-tuned": renderer.render(wave[1:4]).binaural, "microphones": wave[[3, 1]]}
+    for method, output in expected.items():
+        nmse_db = fb.nmse_db(fb.stft(output), fb.stft(wave[[4, 0]]), fb.bin_frequencies())
+        found = row(results, "a.wav", method)["nmse_waveform_db"]
+        assert found == pytest.approx(np.mean(nmse_db[:, 4:241]), abs=0.01)
+    assert row(results, "a.wav")["nmse_low_db"] < -8
+
+
+@pytest.mark.parametrize("hold_out", ["4", "4,4", "4,5", "-1,0", "left,right", (0, 1, 2), "0;4"])
+def test_a_wrong_pair_is_refused(measured, folder, hold_out):
+    with pytest.raises(fb.InputError, match=r"hold_out .*two different microphones from 0 to 4"):
+        fb.evaluate(BASELINES, recordings=folder, array=measured[0], hold_out=hold_out)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--hold-out 0,1", "--hold-out needs the array's measured responses"),
+        ("--methods oracle", "oracle: it must be told"),
+        ("--outputs theirs", "write NAME=DIR"),
+        ("--outputs bsm=.", "is a method's"),
+        ("--outputs theirs=.", "none of its files is named after an input"),
+        ("--gain-db 3", "--gain-db goes only with --data"),
+        ("--data elsewhere", "either --data or --recordings"),
+        ("--scenes 1", "broken.wav"),
+        ("--perceptual", "fovbsm-jax[perceptual]"),
+    ],
+)
+def test_mistakes_get_a_message_and_no_files(
+    folder, tmp_path, capsys, monkeypatch, options, message
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "auditory_models", None)
+    arguments = f"eval --recordings {folder} --array aria5 --out out --methods bsm {options}"
+    assert main(arguments.split()) == 2
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.rglob("*.*"))
+
+
+def test_memory_does_not_grow_with_the_length(results, take, tmp_path):
+    peaks = []
+    for repeats in (7, 28):
+        gains = np.repeat(np.random.default_rng(0).uniform(0.1, 1, repeats), 48000)
+        for name, signal in zip(("a.wav", "a.ears.wav"), take, strict=True):
+            write(tmp_path / str(repeats) / name, gains * np.tile(signal, repeats))
+        tracemalloc.start()
+        fb.evaluate(BASELINES, recordings=tmp_path / str(repeats), array="aria5")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    # Two channels of the added minute would take 8 MB.
+    assert peaks[1] - peaks[0] < 3e6
+
+
+def test_the_auditory_models_hear_a_collapsed_image_and_a_dull_sound(take):
+    pytest.importorskip("auditory_models", reason="needs the extra `perceptual`")
+    from fovbsm_jax.evaluation.perceptual import predicted_quality
+
+    ears = take[1][:, 8000:24000]
+    dull = (ears + np.roll(ears, 1, 1) + np.roll(ears, 2, 1) + np.roll(ears, 3, 1)) / 4
+    narrow, dull = (predicted_quality(x, ears, 16000) for x in (ears[[0, 0]], dull))
+    assert narrow["bamq"] < dull["bamq"] - 10
+    assert 0 < dull["gpsmq"] < 100

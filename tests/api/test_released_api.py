@@ -7,8 +7,13 @@ import listing
 
 RELEASED = json.loads(Path(__file__).with_name("released_0.1.0.json").read_text(encoding="utf-8"))
 REQUIRED = "<required>"
-# These are now unset by default, and then mean what they did unless a recipe or a run says more.
-NOW_UNSET = {"simulate --array": None, "simulate --hrtf": [], "train --recipe": None}
+# These are now unset by default. In a command line of the release, that means what it did.
+NOW_UNSET = {
+    "eval --cue-azimuths": None,
+    "simulate --array": None,
+    "simulate --hrtf": [],
+    "train --recipe": None,
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 

@@ -31,6 +31,8 @@ class MixState(NamedTuple):
     filters: Filters
     responses: Complex[Array, "ear mic wide_bin"]
     tail: Float[Array, "ear n"]
+    kept: Float[Array, "1"]
+    """The share of the filters' output that the last frame kept."""
 
 
 def start_mixing(filters: Filters) -> MixState:
@@ -38,7 +40,7 @@ def start_mixing(filters: Filters) -> MixState:
     (bins, ears, mics), real = filters.shape, filters.real.dtype
     spectra = jnp.zeros((mics, HISTORY + 1, bins), filters.dtype)
     hops, tail = jnp.zeros((mics, 2, bins - 1), real), jnp.zeros((ears, bins - 1), real)
-    return MixState(hops, spectra, filters, fir_spectra(filters), tail)
+    return MixState(hops, spectra, filters, fir_spectra(filters), tail, jnp.ones(1, real))
 
 
 def glide(current: Filters, target: Filters, share: float, spectra: Array) -> Filters:
@@ -89,14 +91,20 @@ def advance(
     filters, responses, output = jax.lax.cond(changing, changed, steady)
     if hops.shape[1] > gliding:
         output = jnp.concatenate([output, filtered(responses[:, :, None], slice(gliding, None))], 1)
-    tail = state.tail
+    tail, kept = state.tail, jnp.ones_like(state.kept)
     if plan.variation is not None:
+        added, keeps = checked_variation(plan.variation, spectra)
+        if keeps is not None:
+            # The frames' windows are triangles, so the share runs straight from one to the next.
+            kept = jnp.concatenate([state.kept, keeps])[:, None]
+            output *= (kept[:-1] + jnp.diff(kept, axis=0) * jnp.arange(hop)[None] / hop)[None]
+            kept = kept[-1]
         # A frame's variation spreads to its edges, so it is faded there to avoid steps.
-        added = checked_variation(plan.variation, spectra)
         frames = jnp.fft.irfft(added, 2 * hop) * _edge_fade(hop)[None, None]
         tails = jnp.concatenate([tail[:, None], frames[..., hop:]], 1)
         output, tail = output + tails[:, :-1] + frames[..., :hop], tails[:, -1]
-    return MixState(samples[:, -2:], spectra[:, -HISTORY - 1 :], filters, responses, tail), output
+    recent = samples[:, -2:], spectra[:, -HISTORY - 1 :]
+    return MixState(*recent, filters, responses, tail, kept), output
 
 
 def _edge_fade(hop: int) -> Array:

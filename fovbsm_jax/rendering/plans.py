@@ -34,15 +34,23 @@ def checked_plan(engine: Engine, rig: Rig, estimate: Any) -> Plan:
     return plan._replace(filters=jnp.asarray(plan.filters, rig.design.whitener.dtype))
 
 
-def checked_variation(variation: Callable[[Spectra], Array], spectra: Spectra) -> Array:
-    """What a plan's frame-by-frame control adds, with a message for a wrong shape."""
+def checked_variation(
+    variation: Callable[[Spectra], Any], spectra: Spectra
+) -> tuple[Array, Array | None]:
+    """What frame-by-frame control adds, and any share of the filters' output that it keeps."""
     added, wanted = variation(spectra), (2, spectra.shape[1] - HISTORY, spectra.shape[2])
+    added, kept = added if isinstance(added, tuple) else (added, None)
     if jnp.shape(added) != wanted:
         raise InputError(
             f"the method's plan: its variation returned the shape {jnp.shape(added)} for spectra "
             f"of {spectra.shape}; it must be (ear, frame, bin) = {wanted}."
         )
-    return added
+    if kept is not None and jnp.shape(kept) != wanted[1:2]:
+        raise InputError(
+            f"the method's plan: its variation returned shares of the shape {jnp.shape(kept)}; "
+            f"there must be one for each of the {wanted[1]} frames."
+        )
+    return added, kept
 
 
 def route(routing: Routing, spectra: Spectra) -> Spectra:

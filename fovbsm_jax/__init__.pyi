@@ -67,6 +67,8 @@ from .methods.learning import (
 from .methods.model import Model as Model
 from .methods.model_files import load_model as load_model
 from .methods.net.losses import view_losses as view_losses
+from .methods.voice.enrolled import Voice as Voice, load_voice as load_voice
+from .methods.voice.enrolment import enrol_voice as enrol_voice
 from .metrics.cues import (
     cue_errors as cue_errors,
     icld_db as icld_db,

@@ -50,9 +50,10 @@ class RenderingOptions(TrackOptions):
     no_near_field: Annotated[bool, tyro.conf.FlagCreatePairsOff] = False
     """Give near sources the paper's far-field ears."""
     voice: Path | None = None
-    """The wearer's own voice, from `fovbsm enrol`."""
+    """The wearer's own voice, as a file from `fovbsm enrol`. Or auto, to recognise the wearer with
+    no enrolment, as focus does by default; or off."""
     voice_gain_db: float = 0.0
-    """How much louder the wearer's voice is made. It needs --voice."""
+    """How much louder the wearer's voice is made, up to 20. Negative is quieter."""
     check_microphones: bool = True
     """Leave out faulty microphones, and warn of them and of channels in the wrong order."""
 
@@ -76,12 +77,6 @@ class RenderingOptions(TrackOptions):
             raise InputError(
                 f"--regularisation {self.regularisation}: give a finite number above 0."
             )
-        if not abs(self.voice_gain_db) <= MOST_GAIN_DB:
-            raise InputError(
-                f"--voice-gain-db {self.voice_gain_db}: it must be within ±{MOST_GAIN_DB}."
-            )
-        if self.voice_gain_db and not self.voice:
-            raise InputError("--voice-gain-db needs the wearer's voice. Give it with --voice.")
 
     def file_renderer(self, has_sound: bool = True, **settings: bool) -> "FileRenderer":
         """Load and check everything that does not depend on the recording."""

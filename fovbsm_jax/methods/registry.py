@@ -1,5 +1,6 @@
 """The table of built-in names, and the one way from what a user gives to a method."""
 
+import math
 import shlex
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +19,7 @@ from fovbsm_jax.methods.interface import Method
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.methods.model_files import fits_array, load_model
 from fovbsm_jax.methods.net.method import MEAN_APERTURE_DEG, PredictedView
+from fovbsm_jax.methods.voice.method import with_wearer
 
 DEFAULT = "focus"
 BASELINE = "bsm"
@@ -109,12 +111,28 @@ def _built_in(name: str, model: Model | str | Path | None, settings: Settings) -
     return Choice(name, row.build(loaded.network, settings), loaded)
 
 
+def _expects_wearer(choice: Choice) -> bool:
+    """`focus` does, but for models of revision 1, which must sound as they always have."""
+    revision = choice.model.architecture.revision if choice.model else math.inf
+    return isinstance(choice.method, Focus) and revision > 1
+
+
 def choose_method(
     method: Method | Model | str,
     model: Model | str | Path | None = None,
     settings: Settings = _DEFAULT_SETTINGS,
 ) -> Choice:
     """The method for a built-in name, a `module:Class`, a trained `Model` or a user's object."""
+    choice = _choose(method, model, settings)
+    if settings.voice is None and settings.voice_gain_db == 0 and not _expects_wearer(choice):
+        return choice
+    wrapped = with_wearer(choice.method, settings.voice, settings.voice_gain_db, choice.name)
+    return choice._replace(method=wrapped)
+
+
+def _choose(
+    method: Method | Model | str, model: Model | str | Path | None, settings: Settings
+) -> Choice:
     if not 1 <= settings.most_sources <= 8:
         raise InputError(f"the search takes 1 to 8 sources, not {settings.most_sources}.")
     if isinstance(method, Model):

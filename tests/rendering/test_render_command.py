@@ -71,7 +71,7 @@ def test_streaming_a_file_takes_the_latency_out_and_follows_a_head_track(
         ("a.wav out.wav --yaw nan", "finite"),
         ("a.wav out.wav --model absent", "uses no model"),
         ("a.wav out.wav --regularisation 0", "--regularisation 0.0: give"),
-        ("a.wav out.wav --voice-gain-db 6", "Give it with --voice"),
+        ("a.wav out.wav --voice-gain-db 60", "decibels up to 20"),
         ("a.wav out.wav --track-offset 6", "--head-track"),
         ("a.wav out.wav --format int16 --gain-db 60 --report", "would clip"),
     ],

@@ -1,0 +1,90 @@
+"""Offline: one pass over a recording, to find when the wearer speaks and learn the signature."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from fovbsm_jax.acoustics.numerics import power
+from fovbsm_jax.acoustics.stft import analyse
+from fovbsm_jax.io.compiled import stored_jit
+from fovbsm_jax.methods.interface import CHUNK, Hops
+from fovbsm_jax.methods.voice.recognition import TURN_GAP, Activity, Places, judge
+from fovbsm_jax.methods.voice.signature import Signature, Template, learn
+
+_BLOCK = 12 * CHUNK
+"""Hops that are surveyed at once: 3 s."""
+_LEAD_IN = 8
+"""Hops. A word is recognised by its vowel, and may have begun 130 ms before."""
+
+
+class Survey(NamedTuple):
+    """For each hop: whether the wearer speaks, and whether the voice or its echo covers it."""
+
+    speaks: Bool[np.ndarray, " hop"]
+    covered: Bool[np.ndarray, " hop"]
+    learned: Signature
+
+    def turns(self) -> list[tuple[int, int]]:
+        """The first hop of each of the wearer's turns, and the hop after its last."""
+        hops = np.flatnonzero(self.speaks)
+        runs = np.split(hops, 1 + np.flatnonzero(np.diff(hops) > TURN_GAP))
+        return [(max(int(run[0]) - _LEAD_IN // 2, 0), int(run[-1]) + 1) for run in runs if run.size]
+
+    def without_wearer(self, hops: Hops) -> Hops:
+        """The recording with the covered hops silent, and a fade of one hop at each side."""
+        # An edge between hops is open only if the hops on both of its sides are.
+        edges = ~(np.r_[False, self.covered] | np.r_[self.covered, False])
+
+        def muted(size: int) -> Iterator[np.ndarray]:
+            for number, block in enumerate(hops(size)):
+                gains = edges[np.minimum(number * size + np.arange(size + 1), len(edges) - 1)]
+                rise = np.linspace(0, 1, block.shape[2], endpoint=False, dtype=block.dtype)
+                yield block * (gains[:-1, None] * (1 - rise) + gains[1:, None] * rise)
+
+        return muted
+
+
+@stored_jit
+def _recognise(places: Places, activity: Activity, hops: Array) -> tuple[Activity, Array, Array]:
+    spectra = analyse(hops)
+
+    def step(before: Activity, frame: tuple[Array, Array]) -> tuple[Activity, tuple[Array, Array]]:
+        now = before.after(*frame)
+        return now, (now.silent_for == 0, now.covers(frame[1]))
+
+    frames = judge(places, spectra), power(spectra).sum((0, 2))
+    activity, (speaks, covered) = jax.lax.scan(step, activity, frames)
+    return activity, speaks, covered
+
+
+@stored_jit
+def _learn(template: Template, learned: Signature, hops: Array, speaks: Array) -> Signature:
+    spectra = analyse(hops)
+    chunks = jnp.moveaxis(spectra.reshape(len(spectra), -1, CHUNK, spectra.shape[2]), 1, 0)
+
+    def step(learned: Signature, chunk: tuple[Array, Array]) -> tuple[Signature, None]:
+        return learn(template, learned, *chunk), None
+
+    return jax.lax.scan(step, learned, (chunks, speaks.reshape(-1, CHUNK)))[0]
+
+
+def survey(places: Places, template: Template, hops: Hops, count: int) -> Survey:
+    """Listen to a recording of `count` hops. Memory grows by two bytes a hop."""
+    mics, bins = template.start.shape
+    learned: Signature = np.zeros((mics, bins), template.start.dtype)  # type: ignore[assignment]
+    before, activity = np.zeros((mics, 1, bins - 1), np.float32), Activity.start(places.dtype)
+    flags = []
+    for _, block in zip(range(0, count, _BLOCK), hops(_BLOCK), strict=False):
+        samples, before = np.concatenate([before, block], 1), block[:, -1:]
+        activity, *found = _recognise(places, activity, samples)
+        flags.append(np.stack(jax.device_get(found)))
+        if flags[-1][0].any():
+            learned = _learn(template, learned, samples, flags[-1][0])
+    speaks, covered = np.concatenate(flags, 1)[:, :count]
+    for lead in range(1, _LEAD_IN + 1):
+        covered[:-lead] |= speaks[lead:]
+    return Survey(speaks, covered, learned)

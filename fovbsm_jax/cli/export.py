@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 import tyro
 
-from fovbsm_jax.cli.progress import progress_bar
+from fovbsm_jax.cli.progress import rendering_bar
 from fovbsm_jax.cli.rendering_options import RenderingOptions
 from fovbsm_jax.errors import InputError
 
 if TYPE_CHECKING:
     from fovbsm_jax.filters.rig import Rig
     from fovbsm_jax.filters.solve import Filters
+    from fovbsm_jax.io.audio import Recording
     from fovbsm_jax.rendering.files import FileRenderer
 
 _DEFAULT_RATE_HZ = 48000
@@ -31,10 +32,9 @@ class Options(RenderingOptions):
     """The filters' sample rate. The default is the input's, or else 48000."""
 
 
-def _for_recording(options: Options, files: "FileRenderer") -> tuple[str, "Rig", "Filters"]:
-    from fovbsm_jax.io.audio import open_recording
-
-    recording = open_recording(options.input)
+def _for_recording(
+    options: Options, files: "FileRenderer", recording: "Recording"
+) -> tuple[str, "Rig", "Filters"]:
     if options.rate not in (None, recording.rate_hz):
         raise InputError(f"{recording.name}: its rate is {recording.rate_hz} Hz. Leave --rate out.")
     head = options.head_for(recording.duration_s)
@@ -65,13 +65,19 @@ def run(options: Options) -> None:
 
     from fovbsm_jax.filters.apply import fir_taps
     from fovbsm_jax.io.atomic import refuse_overwrite
+    from fovbsm_jax.io.audio import open_recording
     from fovbsm_jax.io.filters import save_filters
 
     for path in (options.output, options.output.with_suffix(".json")):
         refuse_overwrite(path, [*options.input, *options.settings_files()])
     files = options.file_renderer(has_sound=bool(options.input), steady=True)
-    with progress_bar(options.output.name):
-        method, rig, filters = (_for_recording if options.input else _for_any_sound)(options, files)
+    recording = open_recording(options.input) if options.input else None
+    with rendering_bar(options.output.name, recording.duration_s if recording else 0):
+        method, rig, filters = (
+            _for_recording(options, files, recording)
+            if recording
+            else _for_any_sound(options, files)
+        )
     bulk = round(rig.hrtf.bulk_delay_s * rig.rate_hz)
     taps = np.pad(np.asarray(fir_taps(filters)), ((0, 0), (0, 0), (bulk, 0)))
     save_filters(options.output, taps, rig.rate_hz, rig.hop, f"fovbsm {method} filters")

@@ -1,5 +1,6 @@
 """`fovbsm render`."""
 
+import math
 import sys
 from collections import Counter
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import tyro
 
-from fovbsm_jax.cli.progress import progress_bar
+from fovbsm_jax.cli.progress import rendering_bar
 from fovbsm_jax.cli.rendering_options import MOST_GAIN_DB, RenderingOptions
 from fovbsm_jax.errors import InputError
 
@@ -86,7 +87,9 @@ def run(options: Options) -> int:
                     refuse_overwrite(path, protected)
             recording = open_recording(paths) if folder else first
             head = options.head_for(recording.duration_s)
-            with progress_bar(paths[0].name) as progress:
+            with rendering_bar(
+                paths[0].name, math.inf if folder else recording.duration_s
+            ) as progress:
                 renderer.render(
                     recording, head, output, report, options.format, options.gain_db, progress
                 )

@@ -1,52 +1,59 @@
 """Traced and compiled functions kept on disk, so that a command's second run starts quickly.
 
-JAX's own cache spares the compiling but not the tracing, so traces are kept too, as StableHLO.
+The machine code is in JAX's persistent cache. That alone is not enough: its key is the traced
+program, so every run would trace again, which takes about as long as all the rest of a short
+render (`benchmarks/commands.py` times both). So the traces are kept beside it, as StableHLO.
 Nothing is stored until `keep_compiled_code` is called, which only the command line does.
 """
 
 import dataclasses
 import hashlib
-import importlib.metadata
 import json
-import os
-import platform
 import re
 import shutil
 import sys
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import jax
 
-import fovbsm_jax
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path
-from fovbsm_jax.io.cache import cache_folder
+from fovbsm_jax.io.code_folder import open_code_folder
+from fovbsm_jax.io.compiling import compiler_options, tracing, tuned_jit
 
 _folder: Path | None = None
+_hasty = ContextVar("hasty", default=False)
+_on_compiling: ContextVar[Callable[[], None]] = ContextVar("on_compiling", default=lambda: None)
 
 
 def keep_compiled_code() -> None:
-    """Turn the caches on, in a folder for this machine and this exact source code."""
+    """Turn the caches on."""
     global _folder
-    stamp = hashlib.sha256(
-        f"{platform.node()} {jax.__version__} {importlib.metadata.version('flax')}".encode()
-    )
-    for path in sorted(Path(fovbsm_jax.__file__).parent.rglob("*.py")):
-        stamp.update(path.read_bytes())
-    folder, _folder = cache_folder() / f"code-{stamp.hexdigest()[:16]}", None
-    with suppress(OSError):
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        # Whoever can write machine code here could run it as this user.
-        status = folder.stat()
-        if os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
-            _folder = folder
+    _folder = open_code_folder()
     if _folder and not jax.config.values["jax_compilation_cache_dir"]:
-        jax.config.update("jax_compilation_cache_dir", str(folder / "xla"))
+        jax.config.update("jax_compilation_cache_dir", str(_folder / "xla"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@contextmanager
+def compiling(hasty: bool, on_compiling: Callable[[], None]) -> Iterator[None]:
+    """Within this, stored functions are compiled in haste or not, and each is announced first."""
+    haste, listener = _hasty.set(hasty), _on_compiling.set(on_compiling)
+    try:
+        yield
+    finally:
+        _hasty.reset(haste)
+        _on_compiling.reset(listener)
+
+
+def announce_compiling() -> None:
+    """Tell whoever shows progress that a wait begins."""
+    _on_compiling.get()()
 
 
 def _outline(value: Any, leaves: list) -> Any:
@@ -86,13 +93,17 @@ def _trace(function: Callable, arguments: tuple) -> bytes:
     return json.dumps(outlines[0]).encode() + b"\n" + code
 
 
-def _load(path: Path, function: Callable, arguments: tuple) -> Callable:
+def _load(path: Path, function: Callable, arguments: tuple, hasty: bool) -> Callable:
     """The function as stored at `path`. It is traced again if the file fails its checksum."""
     try:
         stored = path.read_bytes()
     except OSError:
         stored = b""
-    if hashlib.sha256(content := stored[32:]).digest() != stored[:32]:
+    intact = hashlib.sha256(content := stored[32:]).digest() == stored[:32]
+    compiled_before = path.with_suffix(".hasty" if hasty else ".optimised")
+    if not (intact and compiled_before.exists()):
+        announce_compiling()
+    if not intact:
         content = _trace(function, arguments)
         with suppress(InputError, OSError), atomic_path(path) as temporary:
             temporary.write_bytes(hashlib.sha256(content).digest() + content)
@@ -103,7 +114,9 @@ def _load(path: Path, function: Callable, arguments: tuple) -> Callable:
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        compiled = restored.lower(*arguments).compile()
+        compiled = restored.lower(*arguments).compile(compiler_options(hasty))
+    with suppress(OSError):
+        compiled_before.touch()
     # JAX compiles again after a damaged entry, but never replaces it.
     if any("persistent compilation cache" in str(warning.message) for warning in caught):
         shutil.rmtree(path.parent / "xla", ignore_errors=True)
@@ -119,21 +132,22 @@ def _is_ours(tree: Any) -> bool:
 
 def stored_jit(function: Callable) -> Callable:
     """`jax.jit` of a named function or a partial of one, kept on disk if that is turned on."""
-    plain, loaded = jax.jit(function), {}
+    plain, loaded = tuned_jit(function), {}
 
     def call(*arguments: Any) -> Any:
-        if _folder is None:
+        if _folder is None or tracing():
             return plain(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
-        key = tree, *((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+        shapes = tree, *((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+        key = shapes, (hasty := _hasty.get())
         if key not in loaded and not _is_ours(tree):
+            announce_compiling()
             loaded[key] = plain
         elif key not in loaded:
             settings = jax.default_backend(), jax.config.values["jax_enable_x64"]
-            text = re.sub("0x[0-9a-f]+", "", repr((function, key, settings)))
-            loaded[key] = _load(
-                _folder / hashlib.sha256(text.encode()).hexdigest()[:32], function, arguments
-            )
+            text = re.sub("0x[0-9a-f]+", "", repr((function, shapes, settings)))
+            path = _folder / hashlib.sha256(text.encode()).hexdigest()[:32]
+            loaded[key] = _load(path, function, arguments, hasty)
         return loaded[key](*arguments)
 
     return call

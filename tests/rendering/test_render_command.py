@@ -163,6 +163,7 @@ def test_a_second_process_reuses_stored_code_and_survives_its_damage(near, tmp_p
         done = subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
         )
+        assert ("a.wav: compiling" in done.stderr) == ("tracing flat" in done.stderr)
         return "tracing flat" in done.stderr, read(tmp_path / "b.wav")
 
     first, second = render(), render()

@@ -1,0 +1,48 @@
+import os
+import platform
+import time
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from fovbsm_jax.io import code_folder, compiled
+from fovbsm_jax.io.compiling import tracing
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("FOVBSM_CACHE", str(tmp_path))
+    return tmp_path
+
+
+def test_the_folder_depends_on_the_processor_and_not_on_the_hosts_name(cache, monkeypatch):
+    first = code_folder.open_code_folder()
+    monkeypatch.setattr(platform, "node", lambda: "another container")
+    assert code_folder.open_code_folder() == first
+    monkeypatch.setattr(code_folder, "_processor", lambda: "other instruction sets")
+    assert code_folder.open_code_folder() != first
+
+
+def test_folders_go_when_they_are_idle_or_too_large_and_nothing_else_does(cache, monkeypatch):
+    monkeypatch.setattr(code_folder, "MOST_BYTES", 250)
+    days = {f"code-{k:016x}": age for k, age in enumerate((1, 2, 3, 40))} | {"code-mine": 99}
+    for name, age in days.items():
+        (cache / name).mkdir()
+        (cache / name / "entry").write_bytes(bytes(100 * (age < 40)))
+        os.utime(cache / name, (time.time() - 86400 * age,) * 2)
+    current = code_folder.open_code_folder()
+    assert [(cache / name).exists() for name in days] == [True, True, False, False, True]
+    (current / "entry").write_bytes(bytes(300))
+    assert not list(code_folder.open_code_folder().iterdir())
+
+
+def test_a_stored_function_announces_its_compiling_once_and_works_inside_jit(cache, monkeypatch):
+    monkeypatch.setattr(compiled, "_folder", cache)
+    announced = []
+    for hasty, count in ((True, 1), (True, 1), (False, 2)):
+        with compiled.compiling(hasty, lambda: announced.append(1)):
+            assert compiled.stored_jit(jnp.negative)(jnp.ones(())) == -1
+        assert len(announced) == count
+    assert jax.jit(compiled.stored_jit(jnp.negative))(2.0) == -2
+    assert jax.jit(lambda: tracing())() and not tracing()

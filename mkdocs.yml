@@ -11,6 +11,7 @@ extra_css: [site.css]
 nav:
   - Overview: index.md
   - Guides:
+      - own-device.md
       - rendering.md
       - devices.md
       - simulation.md

@@ -1,4 +1,4 @@
-"""Whole commands, as a user times them."""
+"""Whole commands, as a user times them. It uses released names alone, to time the release too."""
 
 import os
 import subprocess
@@ -18,7 +18,8 @@ _METER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss)
 """
 
 
@@ -34,15 +35,24 @@ def _run(folder: Path, *arguments: object) -> dict:
     ]
     environment = os.environ | {"FOVBSM_CACHE": str(folder / "cache")}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    seconds, peak = subprocess.check_output(command, cwd=folder, env=environment).split()
+    environment.pop("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", None)
+    seconds, used, peak = subprocess.check_output(command, cwd=folder, env=environment).split()
     return {
         "seconds": float(seconds),
+        "processor_s": float(used),
         "peak_mb": int(peak) / (1e6 if sys.platform == "darwin" else 1e3),
     }
 
 
-def details() -> dict:
-    """`--help`, `render` from a cold and a warm cache and at two lengths, and `simulate`."""
+def _forget_traces(folder: Path) -> None:
+    """Leave only JAX's own cache, which is in a folder of its own."""
+    for path in folder.glob("cache/code-*/*"):
+        if path.is_file():
+            path.unlink()
+
+
+def renders() -> dict:
+    """`render` from a cold and a warm cache, and at three lengths."""
     recording = conversation().microphones.T
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -50,18 +60,29 @@ def details() -> dict:
             samples = np.resize(recording, (16000 * seconds, 5))
             soundfile.write(folder / f"{seconds}.wav", samples, 16000, "FLOAT")
         results = {
-            "help": _run(folder, "--help"),
-            "render_help": _run(folder, "render", "--help"),
             "first_render_3s": _run(folder, "render", "3.wav", "out.wav"),
             "second_render_3s": _run(folder, "render", "3.wav", "out.wav"),
+        }
+        _forget_traces(folder)
+        results |= {
+            "render_3s_with_jax_cache_alone": _run(folder, "render", "3.wav", "out.wav"),
+            # The first long render compiles again, now with optimisation.
             "render_60s": _run(folder, "render", "60.wav", "out.wav"),
             "render_600s": _run(folder, "render", "600.wav", "out.wav"),
         }
         output, _ = soundfile.read(folder / "out.wav", start=-192000)
-        require(
-            0.3 < output.std() / recording.std() < 3, "the end of the long render has a wrong level"
-        )
-        results["render_600s"]["times_real_time"] = 600 / results["render_600s"]["seconds"]
+    require(
+        0.3 < output.std() / recording.std() < 3, "the end of the long render has a wrong level"
+    )
+    results["render_600s"]["times_real_time"] = 600 / results["render_600s"]["seconds"]
+    return {"commands": results}
+
+
+def others() -> dict:
+    """`--help`, and `simulate` at two sizes."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        results = {"help": _run(folder, "--help"), "render_help": _run(folder, "render", "--help")}
         (folder / "speech").mkdir()
         for speaker in "abc":
             (folder / "speech" / f"{speaker}.wav").write_bytes(default_speech_path().read_bytes())

@@ -84,12 +84,12 @@ from .metrics.timbre import (
     treble_db as treble_db,
 )
 from .metrics.waveform_cues import ild_error_db as ild_error_db, itd_error_us as itd_error_us
-from .rendering.head import HeadTrack as HeadTrack
+from .rendering.head import HeadTrack as HeadTrack, load_head_track as load_head_track
 from .rendering.live import StreamRenderer as StreamRenderer
 from .rendering.microphones.faults import MicrophoneFault as MicrophoneFault
 from .rendering.offline import Renderer as Renderer, Rendering as Rendering
 from .rendering.reports import Segment as Segment
-from .rendering.setup import prepare_engine as prepare_engine
+from .rendering.setup import EngineOptions as EngineOptions, prepare_engine as prepare_engine
 from .rendering.streaming import (
     StreamState as StreamState,
     start_stream as start_stream,

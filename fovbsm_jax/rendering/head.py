@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -123,8 +124,12 @@ def as_head_track(head_deg: HeadTrack | ArrayLike) -> HeadTrack:
 
 def as_orientation(head_deg: HeadTrack | ArrayLike) -> np.ndarray:
     """Yaw, pitch and roll as float32, checked. Of a track, those at its time 0."""
-    track = as_head_track(head_deg)
-    return track.at(0) if len(track.times_s) > 1 else track.angles_deg[0].astype(np.float32)
+    # A stream asks in every hop, so three numbers take a short cut.
+    with suppress(TypeError, ValueError):
+        angles = np.array(head_deg, np.float32)
+        if angles.shape == (3,) and np.isfinite(angles).all():
+            return angles
+    return as_head_track(head_deg).at(0)
 
 
 def _as_arrays(times_s: ArrayLike, angles_deg: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from fovbsm_jax.io.compiling import tuned_jit
 from fovbsm_jax.methods.engine import Engine
 from fovbsm_jax.rendering.microphones.bands import Layout
 from fovbsm_jax.rendering.microphones.faults import Wiring
@@ -29,7 +30,10 @@ _BASS = slice(1, 8)
 _INTERPOLATION_NOISE = 1e-3
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
+_start = tuned_jit(start_stream, hasty=True)
+
+
+@functools.partial(tuned_jit, static_argnums=(0, 1), donate_argnums=3)
 def _flat_step(
     tree: Any, smoothing: bool, leaves: list, state: StreamState, block: Any, head_deg: Any
 ) -> Any:
@@ -74,7 +78,7 @@ class Lanes:
         self._recent: collections.deque[np.ndarray] = collections.deque(maxlen=_CATCH_UP_HOPS)
         self._next: Future | None = None
         self._building_for, self._hops_left = self._wiring, 0
-        self.state: StreamState = start_stream(self._lane.engine, head_deg)
+        self.state: StreamState = _start(self._lane.engine, head_deg)
 
     @property
     def engine(self) -> Engine:
@@ -119,7 +123,7 @@ class Lanes:
             if engine is None or tree != self._tree:
                 return None
             lane = _Lane(engine, leaves, places)
-        state = self._routed(start_stream(lane.engine, head_deg), lane, wiring)
+        state = self._routed(_start(lane.engine, head_deg), lane, wiring)
         for hop in hops:
             state, _ = self._step(lane, state, hop, head_deg)
         return lane, jax.block_until_ready(state)

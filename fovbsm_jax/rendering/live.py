@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
+from fovbsm_jax.io.compiled import announce_compiling
 from fovbsm_jax.methods.checks import check_output
 from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan
 from fovbsm_jax.methods.model import Model
@@ -66,7 +67,9 @@ class StreamRenderer:
         self._hop, self._mics = self.engine.rig.hop, self.engine.rig.array.count
         self.latency_samples = 2 * self._hop - 1
         self._lanes = Lanes(self._setup, smoothing)
+        announce_compiling()
         self.reset()
+        announce_compiling()
         self.process(np.zeros((self._mics, 2 * self._hop)))
         self.reset()
         if check_microphones and self.engine.listens and (doubt := ambiguity(self._setup.array)):

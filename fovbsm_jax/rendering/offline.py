@@ -167,7 +167,7 @@ class Renderer:
             filters.append(plan.filters)
 
         blocks = blocks_of(samples - found.levels.offsets[:, None])
-        output = self.render_blocks(blocks, frames, head, keep, events.append, found.parts)
+        output = self._render_parts(blocks, frames, head, keep, events.append, found.parts)
         rendering = Rendering(np.concatenate(list(output), 1), segments, filters)
         rendering.events, rendering.faults = joined(events, frames / rate_hz), found.faults
         if self._checks and self.engine.listens and (doubt := ambiguity(self._setup.array)):
@@ -181,9 +181,8 @@ class Renderer:
         head: HeadTrack,
         on_segment: Callable[[Segment, Plan], None],
         on_event: Callable[[Event], None] = lambda event: None,
-        parts: Sequence[Part] | None = None,
     ) -> Iterator[np.ndarray]:
-        """Render a recording that does not fit into memory. Its samples are taken as they are.
+        """Render a recording that does not fit into memory. Its microphones are not checked.
 
         Args:
             blocks: Given a size, yields the recording anew in blocks (mic, sample) of that size.
@@ -191,7 +190,6 @@ class Renderer:
             head: The listener's head.
             on_segment: Called with each segment and its plan.
             on_event: Called with each event.
-            parts: Which microphones to use when. The default is all, throughout.
 
         Returns:
             Blocks (2, sample) of any size, `frames` samples in all.
@@ -205,9 +203,20 @@ class Renderer:
             >>> sum(block.shape[1] for block in output)
             100
         """
+        parts = whole(self._setup.array.count, frames, self._setup.rate_hz)
+        return self._render_parts(blocks, frames, head, on_segment, on_event, parts)
+
+    def _render_parts(
+        self,
+        blocks: Blocks,
+        frames: int,
+        head: HeadTrack,
+        on_segment: Callable[[Segment, Plan], None],
+        on_event: Callable[[Event], None],
+        parts: Sequence[Part],
+    ) -> Iterator[np.ndarray]:
         rig = self.engine.rig
         bulk = round(rig.hrtf.bulk_delay_s * rig.rate_hz)
-        parts = parts or whole(rig.array.count, frames, rig.rate_hz)
         steps = self._steps(blocks, frames, parts, on_event)
         mixed = self._mix(steps, blocks, frames, head, on_segment)
         checked = (check_output(self.engine.method, block) for block in mixed)

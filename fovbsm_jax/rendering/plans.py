@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from fovbsm_jax.acoustics.numerics import einsum
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.apply import mix
 from fovbsm_jax.filters.rig import Estimate, Rig
@@ -70,5 +71,5 @@ def routed_plan(plan: Plan, routing: Routing | None) -> Plan:
     """The plan for the recorded signals. A microphone that is left out gets zeros."""
     if routing is None:
         return plan
-    filters = jnp.sum(plan.filters[..., None] * routing[None, None], 2)
+    filters = einsum("feu,um->fem", plan.filters, routing.astype(plan.filters.dtype))
     return Plan(filters, None if plan.variation is None else _Routed(plan.variation, routing))

@@ -47,7 +47,23 @@ def _rig_maker(rate_hz: int, near_field: bool) -> Callable:
 
 
 class EngineOptions(TypedDict, total=False):
-    """The keyword arguments of `prepare_engine`."""
+    """The keyword arguments that `Renderer` and `StreamRenderer` share with `prepare_engine`.
+
+    Attributes:
+        view: The field of view, for a method that has a fixed one.
+        most_sources: The most point sources to look for.
+        array_name: What messages call an array that is given as an object.
+        regularisation: λ of the solve, in place of the method's own.
+        near_field: False gives near sources the paper's far-field ears.
+        voice: The wearer's enrolled voice, or its file.
+        voice_gain_db: How much louder the wearer's voice is made.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> options = fb.EngineOptions(regularisation=4.0)
+        >>> fb.Renderer("bsm", **options).engine.method
+        'bsm'
+    """
 
     view: FieldOfView
     most_sources: int

@@ -22,10 +22,8 @@ from fovbsm_jax.rendering.plans import Routing, checked_plan, route, routed_plan
 
 _HOP_S = 0.016
 _TURN_PHASE, _SOLVE_PHASE = 2, 3
-_GLIDE_SHARE = 0.4
-"""Each hop moves the filters this share of the way to the newest plan's."""
-_GLIDE_HOPS = 8
-"""The last of these goes the rest of the way, which is then 3 %."""
+_GLIDE_HOPS = PERIOD
+"""New filters take over in equal steps, of which the last comes as the next can be ready."""
 _OFFSET_HOPS = 64
 """A channel's DC offset is its mean over about a second."""
 _LEVEL_RISE = 0.1
@@ -92,7 +90,6 @@ def _turned(rig: Rig, head: dict[str, Array]) -> Rig:
     return dataclasses.replace(rig, design=design, head_deg=head["deg"])
 
 
-@jax.jit
 def start_stream(engine: Engine, head_deg: ArrayLike | None = None) -> StreamState:
     """The state before any sound, with the filters that the method has for silence.
 
@@ -142,7 +139,7 @@ def _remove_offsets(state: StreamState, block: Array) -> tuple[StreamState, Arra
 
 
 def _mix(state: StreamState, block: Array, smoothing: bool) -> tuple[StreamState, Array]:
-    share = jnp.where(smoothing & (state.gliding > 1), _GLIDE_SHARE, 1.0)
+    share = 1 / jnp.maximum(state.gliding, 1) if smoothing else 1.0
     plan, changing = routed_plan(state.plan, state.routing), state.gliding > 0
     mixing, output = advance(state.mixing, plan, block[:, None], changing, (share,), smoothing)
     return state._replace(mixing=mixing, gliding=jnp.maximum(state.gliding - 1, 0)), output[:, 0]
@@ -164,7 +161,12 @@ def _listen(engine: Engine, state: StreamState, block: Array) -> StreamState:
 def _follow_head(rig: Rig, state: StreamState, head_deg: ArrayLike) -> StreamState:
     angles = jnp.asarray(head_deg, rig.grid.dtype)
     turns = (_phase(state) == _TURN_PHASE) & jnp.any(angles != state.head["deg"])
-    head = jax.lax.cond(turns, lambda: _head_of(turn_head(rig, angles)), lambda: state.head)
+
+    def turn(count: Array, head: dict[str, Array]) -> dict[str, Array]:
+        return _head_of(turn_head(rig, jnp.where(count == 0, angles, head["deg"])))
+
+    # A loop of one round or none. `cond` would copy the HRTFs in every hop that leaves them alone.
+    head = jax.lax.fori_loop(0, turns.astype(jnp.int32), turn, state.head)
     return state._replace(head=head, stale=state.stale | turns)
 
 

@@ -9,6 +9,7 @@ from fovbsm_jax.cli import progress
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.io import compiled
 from fovbsm_jax.io.audio import default_speech_path
+from fovbsm_jax.rendering import live
 from fovbsm_jax.simulation.speech import read_speech
 
 ROOM = fb.Room((5.0, 4.0, 3.0), 0.3, (1.66, 2.0, 1.8))
@@ -20,6 +21,7 @@ def fovbsm(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(compiled, "keep_compiled_code", lambda *_: None)
     monkeypatch.setattr(progress, "_LOG_EVERY_S", math.inf)
+    monkeypatch.setattr(live, "announce_compiling", lambda: None)
     return lambda *arguments: (main(list(map(str, arguments))), capsys.readouterr().err)
 
 

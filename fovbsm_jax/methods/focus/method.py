@@ -31,10 +31,9 @@ from fovbsm_jax.methods.focus.summary import (
     summarise_evidence,
     summarise_found,
 )
-from fovbsm_jax.methods.focus.tracking import Track, remember
+from fovbsm_jax.methods.focus.tracking import Pace, Track, keep_pace, remember, start_pace
 from fovbsm_jax.methods.interface import (
     HISTORY,
-    PERIOD,
     Heard,
     Hops,
     Moment,
@@ -89,30 +88,37 @@ class Focus:
     def start_track(self, rig: Rig) -> tuple[Track, Any]:
         silence = jnp.zeros((rig.array.count, HISTORY + 1, rig.hop + 1), rig.design.whitener.dtype)
         evidence = gather_evidence(rig, self.searcher.bin_whitener, silence)
-        return self._conclude(rig, evidence, nothing_found(self.searcher, self.most_sources))
+        found = nothing_found(self.searcher, self.most_sources)
+        return self._conclude(rig, evidence, found, start_pace(evidence))
 
     def follow(
         self, rig: Rig, track: Track, estimate: Any, moment: Moment
     ) -> tuple[Track, Any, Array]:
-        """Every hop adds evidence. Of each four, one searches and the next estimates."""
+        """Every hop adds evidence. When an update is due, one hop searches and the next estimates."""
         counts = moment.sounding & (moment.hops_done > 0)
         new = gather_evidence(rig, self.searcher.bin_whitener, moment.spectra, counts)
-        track = track._replace(evidence=remember(track.evidence, new, moment.sounding))
+        evidence = remember(track.evidence, new, moment.sounding)
+        pace = keep_pace(track.pace, evidence, moment)
+        track = track._replace(evidence=evidence, pace=pace)
 
         def search() -> tuple[Track, Any]:
-            slot = moment.hops_done // PERIOD % self.most_sources
-            found = place_source(rig, self.searcher, track.evidence, track.findings, slot)
+            slot = (pace.updates - 1) % self.most_sources
+            found = place_source(rig, self.searcher, evidence, track.findings, slot)
             return track._replace(findings=found), estimate
 
         def conclude() -> tuple[Track, Any]:
-            return self._conclude(rig, track.evidence, track.findings)
+            return self._conclude(rig, evidence, track.findings, pace)
 
-        later = jax.lax.switch(moment.phase, (search, conclude, lambda: (track, estimate)))
-        return *later, jnp.array(True)
+        step = jnp.where(pace.due, moment.phase, 2)
+        later = jax.lax.switch(step, (search, conclude, lambda: (track, estimate)))
+        return *later, step == 1
 
-    def _conclude(self, rig: Rig, evidence: Evidence, found: Findings) -> tuple[Track, Any]:
+    def _conclude(
+        self, rig: Rig, evidence: Evidence, found: Findings, pace: Pace
+    ) -> tuple[Track, Any]:
         summary = summarise_found(rig, self.searcher, evidence, found)
-        return Track(evidence, found, summary.sources, summary.gains), self._controls(rig, summary)
+        track = Track(evidence, found, summary.sources, summary.gains, pace)
+        return track, self._controls(rig, summary)
 
     def heard(self, track: Track) -> Heard:
         return describe_sources(track.sources, track.gains)

@@ -7,7 +7,6 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 from jaxtyping import Bool, Complex, Float
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
@@ -89,7 +88,7 @@ def analyse_ticks(samples: Float[np.ndarray, "... mic tick n"]) -> Ticks:
     centred = samples - samples[..., :1]
     centred -= centred.mean(-1, keepdims=True)
     variances = np.einsum("...n,...n->...", centred, centred) / samples.shape[-1]
-    spectra = scipy.fft.rfft(centred * _taper(samples.shape[-1]))[..., : _GROUPS[-1][1]]
+    spectra = np.fft.rfft(centred * _taper(samples.shape[-1]))[..., : _GROUPS[-1][1]]
     return Ticks(spectra, variances.astype(float))
 
 

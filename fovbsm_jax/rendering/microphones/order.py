@@ -27,11 +27,11 @@ _MOST_LEVEL_RANGE = 4.0
 Examples = Complex[np.ndarray, "window band mic mic"]
 
 
-def is_distant(examples: Examples, sharing: np.ndarray) -> np.ndarray:
+def is_distant(examples: Examples, healthy: np.ndarray) -> np.ndarray:
     """Whether the bass is about as loud everywhere. The wearer's mouth makes no plane wave."""
     bass = np.einsum("wbmm->wm", examples[:, 1:5]).real
-    loudest = bass.max(1, where=sharing, initial=0)
-    return loudest < _MOST_LEVEL_RANGE * bass.min(1, where=sharing, initial=np.inf)
+    loudest = bass.max(1, where=healthy, initial=0)
+    return loudest < _MOST_LEVEL_RANGE * bass.min(1, where=healthy, initial=np.inf)
 
 
 def _flat(matrices: np.ndarray) -> np.ndarray:

@@ -137,8 +137,8 @@ class _Listener:
         self.loudness = max(_LOUDNESS_KEPT * self.loudness, levels.max())
         found = find_symptoms(window, self.close, np.asarray(self.loudness))
         self.found.append(found._replace(polarity=found.polarity.astype(np.int8)))
-        healthy = found.sharing & ~found.faults.any(1)
-        for k in np.flatnonzero(healthy.any(1) & is_distant(window.covariance, healthy)):
+        healthy = ~found.faults.any(1) & ~found.silent.any(1)
+        for k in np.flatnonzero(found.sharing.any(1) & is_distant(window.covariance, healthy)):
             signs = np.where(found.polarity[k] < 0, -1, 1)
             self.examples.append((levels[k], window.covariance[k, NARROW] * np.outer(signs, signs)))
         self.examples = sorted(self.examples, key=lambda example: -example[0])[:_EXAMPLES]

@@ -91,8 +91,9 @@ def _windy(
     rumble, middle = powers[..., bands, :], powers[..., _MIDDLE, :].mean(-2, keepdims=True)
     totals = rumble * WIDTHS[bands, None]
     own = (shared[..., bands, :] < _RELATED) & close[bands].any(-1)
-    # Wind on most microphones stands out only by being loud and wholly unrelated.
-    stands_out = (totals > LOUD) & (shared[..., bands, :] < _UNRELATED)
+    # Wind on most microphones stands out only by being loud, unrelated and deeper than speech.
+    deepest = rumble > rumble[..., -1:, :]
+    stands_out = deepest & (totals > LOUD) & (shared[..., bands, :] < _UNRELATED)
     stands_out |= rumble > _WIND_EXCESS * typical(rumble)
     matters = totals > _HARMLESS_WIND * loudness[..., None]
     return np.any(own & stands_out & matters & (rumble > _WIND_TILT * middle), -2)

@@ -9,7 +9,6 @@ from fovbsm_jax.rendering.microphones.bands import (
     TICK_HOPS,
     WINDOW_TICKS,
     Layout,
-    Ticks,
     analyse_ticks,
     pool_ticks,
 )
@@ -34,6 +33,9 @@ from fovbsm_jax.rendering.microphones.symptoms import (
     typical,
 )
 
+_WINDOW_HOPS = WINDOW_TICKS * TICK_HOPS
+_FIRST_TICKS = 8
+"""Ticks of sound that are each judged, since most faults are there from the start."""
 _STRIKES = 2
 """Ticks in a row with a symptom before anything is done. Silence counts at once."""
 _LOUDNESS_KEPT = 0.985
@@ -48,10 +50,10 @@ class Watch:
     def __init__(self, layout: Layout, hop_s: float) -> None:
         self._close, self._hop_s = layout.close, hop_s
         self._mics = mics = layout.diffuse.shape[1]
-        self._hops: list[np.ndarray] = []
-        self._ticks: collections.deque[Ticks] = collections.deque(maxlen=WINDOW_TICKS)
+        self._hops: collections.deque[np.ndarray] = collections.deque(maxlen=_WINDOW_HOPS)
+        self._judged_at = self._sounding_ticks = 0
         self._hops_done, self._loudness = 0, 0.0
-        self._sounding = self._ever_sounding = False
+        self._sounding = False
         self._strikes, self._opposed, self._healthy_ticks = np.zeros((3, mics), int)
         self._spoiled: dict[int, int] = {}
         self._flipped: dict[int, int] = {}
@@ -65,7 +67,7 @@ class Watch:
         return round(self._hops_done * self._hop_s, 3)
 
     def take(self, hop: Float[np.ndarray, "mic n"]) -> None:
-        """Look at the level in every hop, and at all else in every fourth."""
+        """Look at the level in every hop, and at all else in every tick or every window."""
         self._hops_done += 1
         self._hops.append(hop)
         # Ranges are quicker to take than variances, and rule out nearly every hop.
@@ -74,25 +76,33 @@ class Watch:
             variances = np.var(hop - hop[:, :1], 1, float)
             for mic in np.flatnonzero(silent_microphones(variances, np.array(self._sounding))):
                 self._see(int(mic), "dead", self._hop_s)
-        if len(self._hops) == TICK_HOPS:
-            self._ticks.append(analyse_ticks(np.concatenate(self._hops, 1)[:, None]))
-            self._hops.clear()
-            if len(self._ticks) > 1:
-                self._judge()
+        ticks, rest = divmod(self._hops_done - self._judged_at, TICK_HOPS)
+        if not rest and self._hops_done > TICK_HOPS and (ticks >= WINDOW_TICKS or self._alert()):
+            self._judged_at = self._hops_done
+            self._judge(ticks)
         if self.faults:
             self._rewire()
 
-    def _judge(self) -> None:
-        window = pool_ticks(Ticks(*(np.concatenate(x, 1) for x in zip(*self._ticks, strict=True))))
+    def _alert(self) -> bool:
+        return bool(
+            self._sounding_ticks < _FIRST_TICKS or self._strikes.any() or self._opposed.any()
+        )
+
+    def _judge(self, ticks: int) -> None:
+        """Judge the last window, of which so many ticks are new."""
+        samples = np.concatenate(self._hops, 1).reshape(
+            self._mics, len(self._hops) // TICK_HOPS, -1
+        )
+        window = pool_ticks(analyse_ticks(samples))
         level = typical(window.variances.mean(-1)).item()
-        self._loudness = max(_LOUDNESS_KEPT * self._loudness, level)
+        self._loudness = max(_LOUDNESS_KEPT**ticks * self._loudness, level)
         found = find_symptoms(window, self._close, np.asarray(self._loudness))
         self._sounding = bool(found.sharing.any())
-        self._ever_sounding |= self._sounding
-        span_s = (len(self._ticks) + _STRIKES - 1) * TICK_HOPS * self._hop_s
+        self._sounding_ticks += self._sounding
+        span_s = (len(self._hops) + (_STRIKES - 1) * TICK_HOPS) * self._hop_s
 
         self._strikes = (self._strikes + 1) * found.faults.any(0)
-        self._healthy_ticks += found.sharing & (self._strikes == 0)
+        self._healthy_ticks += ticks * (found.sharing & (self._strikes == 0))
         for mic in np.flatnonzero(self._strikes >= _STRIKES).tolist():
             self._see(mic, KINDS[np.argmax(found.faults[:, mic])], span_s)
         for mic in [mic for mic in self._spoiled if self._healthy_ticks[mic] > HOLD_TICKS]:
@@ -106,7 +116,7 @@ class Watch:
             if self._flipped.pop(mic, None) is None:
                 self._flipped[mic] = self._record(mic, "inverted", span_s, FLIPPED)
 
-        if self._hops_done == _PATIENCE_TICKS * TICK_HOPS and not self._ever_sounding:
+        if self._hops_done == _PATIENCE_TICKS * TICK_HOPS and not self._sounding_ticks:
             if not self._loudness and not self.faults:
                 self.verdict = ALL_SILENT
             elif self._loudness > LOUD and self._close.any():

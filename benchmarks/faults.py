@@ -136,9 +136,8 @@ def false_alarms(name: str, recordings: Iterator[tuple[np.ndarray, Layout, int]]
         alarms = found.faults or found.verdict, watch.faults or watch.verdict
         counts.append([*map(bool, alarms), bool(found.better_order(layout))])
     offline, streamed, order = np.sum(counts, 0)
-    print(
-        f"False alarms in {len(counts)} {name}: {offline} offline, {streamed} streamed, {order} of order"
-    )
+    found_in = f"{offline} offline, {streamed} streamed, {order} of order"
+    print(f"False alarms in {len(counts)} {name}: {found_in}")
 
 
 if __name__ == "__main__":

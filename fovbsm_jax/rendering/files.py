@@ -92,7 +92,7 @@ class FileRenderer:
         if checks and doubt and renderer.engine.listens and not self._warned_of_array:
             self._warned_of_array = True
             warn(f"{source.array_name}: {doubt}")
-        yield from renderer._render_parts(
+        yield from renderer.render_blocks(
             source.blocks, recording.frames, head, on_segment, log.events.append, found.parts
         )
         used, own = renderer._methods_used(found.parts), renderer.engine.method

@@ -167,7 +167,7 @@ class Renderer:
             filters.append(plan.filters)
 
         blocks = blocks_of(samples - found.levels.offsets[:, None])
-        output = self._render_parts(blocks, frames, head, keep, events.append, found.parts)
+        output = self.render_blocks(blocks, frames, head, keep, events.append, found.parts)
         rendering = Rendering(np.concatenate(list(output), 1), segments, filters)
         rendering.events, rendering.faults = joined(events, frames / rate_hz), found.faults
         if self._checks and self.engine.listens and (doubt := ambiguity(self._setup.array)):
@@ -181,6 +181,7 @@ class Renderer:
         head: HeadTrack,
         on_segment: Callable[[Segment, Plan], None],
         on_event: Callable[[Event], None] = lambda event: None,
+        parts: Sequence[Any] | None = None,
     ) -> Iterator[np.ndarray]:
         """Render a recording that does not fit into memory. Its microphones are not checked.
 
@@ -190,6 +191,7 @@ class Renderer:
             head: The listener's head.
             on_segment: Called with each segment and its plan.
             on_event: Called with each event.
+            parts: For the package's own use: which microphones work when. The default is all.
 
         Returns:
             Blocks (2, sample) of any size, `frames` samples in all.
@@ -203,20 +205,9 @@ class Renderer:
             >>> sum(block.shape[1] for block in output)
             100
         """
-        parts = whole(self._setup.array.count, frames, self._setup.rate_hz)
-        return self._render_parts(blocks, frames, head, on_segment, on_event, parts)
-
-    def _render_parts(
-        self,
-        blocks: Blocks,
-        frames: int,
-        head: HeadTrack,
-        on_segment: Callable[[Segment, Plan], None],
-        on_event: Callable[[Event], None],
-        parts: Sequence[Part],
-    ) -> Iterator[np.ndarray]:
         rig = self.engine.rig
         bulk = round(rig.hrtf.bulk_delay_s * rig.rate_hz)
+        parts = parts or whole(rig.array.count, frames, rig.rate_hz)
         steps = self._steps(blocks, frames, parts, on_event)
         mixed = self._mix(steps, blocks, frames, head, on_segment)
         checked = (check_output(self.engine.method, block) for block in mixed)

@@ -34,7 +34,7 @@ def callables(name):
             method = inspect.unwrap(getattr(value, member))
             if method.__module__.startswith("fovbsm_jax"):
                 yield f"{name}.{member}", method, inspect.getdoc(getattr(value, member))
-    if listing.has_arguments(value) and name not in OPAQUE:
+    if listing.has_arguments(value) and name not in OPAQUE and not issubclass(value, dict):
         yield name, value, inspect.getdoc(value)
 
 

@@ -1,10 +1,9 @@
-"""The delay and the gain of a reference, fitted against a rendering of the same recording.
+"""The delay and the gain of a reference, fitted against renderings of the same recording.
 
-That rendering is the tuned baseline's, whatever is compared, so the fit favours no other method.
 Only the bass counts, where any array predicts the ears in phase and in level.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +16,17 @@ from fovbsm_jax.evaluation.sums import in_band, take_sums
 LONGEST_DELAY_S = 10.0
 SHORTEST_S = 0.5
 """The least that a recording and its reference must share."""
-LEAST_MATCH = 0.15
-"""Unrelated sounds stay well below this, and true references well above."""
+LEAST_MATCH = 0.1
+"""Unrelated speech gives about 0.02, and four microphones of real glasses 0.3."""
+_GOOD_MATCH = 0.6
+"""Below this, a rendering's level was seen to be off by several dB."""
 _DELAY_BAND_HZ = (150.0, 1500.0)
 _GAIN_BAND_HZ = (150.0, 750.0)
 _FINE_LAGS_S = np.arange(-1500, 1501) * 1e-6
 _TINY = 1e-300
 
 Anchor = Callable[[], Iterator[np.ndarray]]
-"""Gives the rendering anew, in blocks."""
+"""Gives a rendering anew, in blocks."""
 
 
 class Alignment(NamedTuple):
@@ -79,9 +80,9 @@ def _fine_fit(coherency: np.ndarray, frequencies_hz: np.ndarray) -> tuple[float,
     return float(_FINE_LAGS_S[best]), float(matches[best])
 
 
-def fit_alignment(anchor: Anchor, frames: int, reference: Signal, rate_hz: int) -> Alignment:
-    """One delay and one gain for both ears. If the two share too little, the match is 0."""
-    delay = coarse_delay(anchor, frames, reference, rate_hz)
+def _fit_near(
+    delay: int, anchor: Anchor, frames: int, reference: Signal, rate_hz: int
+) -> Alignment:
     start, stop = Alignment(delay).shared(frames, reference.frames)
     if stop - start < SHORTEST_S * rate_hz:
         return Alignment(match=0.0)
@@ -100,3 +101,20 @@ def fit_alignment(anchor: Anchor, frames: int, reference: Signal, rate_hz: int) 
     ratio = np.median((wanted / heard)[:, in_band(frequencies_hz, _GAIN_BAND_HZ)])
     gain = float(np.copysign(np.sqrt(ratio), match))
     return Alignment(delay + lag_s * rate_hz, gain, abs(match), abs(swapped))
+
+
+def fit_alignment(
+    anchors: Sequence[Anchor], frames: int, reference: Signal, rate_hz: int
+) -> Alignment:
+    """One delay and one gain for both ears, from the anchor that matches the reference best.
+
+    If even that one matches poorly, the gain is the median of all the anchors' gains. The first
+    anchor finds the rough delay. If the signals then share too little, the match is 0.
+    """
+    delay = coarse_delay(anchors[0], frames, reference, rate_hz)
+    fits = [_fit_near(delay, anchor, frames, reference, rate_hz) for anchor in anchors]
+    best = max(fits, key=lambda fit: fit.match)
+    if best.match >= _GOOD_MATCH:
+        return best
+    median = np.median([abs(fit.gain) for fit in fits])
+    return best._replace(gain=float(np.copysign(median, best.gain)))

@@ -18,7 +18,7 @@ from fovbsm_jax.evaluation.alignment import (
     fit_alignment,
 )
 from fovbsm_jax.evaluation.contenders import Bench, Conditions, build_bench
-from fovbsm_jax.evaluation.entries import Entry, serving
+from fovbsm_jax.evaluation.entries import MICROPHONES, Entry, read_entries, serving
 from fovbsm_jax.evaluation.outputs import find_outputs
 from fovbsm_jax.evaluation.scores import main_segment
 from fovbsm_jax.evaluation.signals import OnSegment, Signal, Surveyed, cut, gathered, loudest_start
@@ -26,9 +26,12 @@ from fovbsm_jax.evaluation.sums import HIGH_BAND_RATE_HZ, RECORDED_HZ, Scores, s
 from fovbsm_jax.evaluation.takes import Take, Wiring
 from fovbsm_jax.evaluation.trial import CLIP_S, REFERENCE, Clip, Problem, Trial
 from fovbsm_jax.io.paths import StrPath
-from fovbsm_jax.methods.registry import BASELINE, TUNED_BASELINE
+from fovbsm_jax.methods.registry import BASELINE, DEFAULT, TUNED_BASELINE
 from fovbsm_jax.rendering.reports import Segment
 
+_ANCHORS = (TUNED_BASELINE, DEFAULT, MICROPHONES)
+"""What references are aligned with, whichever methods are compared. The baseline alone would not
+do: with a talker in front of glasses its output is 0.1 ms early, which is 36° at 1 kHz."""
 _SWAPPED_RATIO = 1.2
 """Exchanged ears must match this much better to be worth a warning."""
 _LATE_S = 1e-3
@@ -104,9 +107,11 @@ class Recordings:
             "aligned": self.align,
         }
 
-    def _build_bench(self, slot: int, rate_hz: int) -> Bench:
+    def _build_bench(self, slot: int, rate_hz: int, anchors: bool = False) -> Bench:
         conditions = Conditions(self.wiring.array, self.wiring.hrtf, rate_hz, None, True)
-        return build_bench(self.entries, conditions)
+        # Where nothing is fitted, one anchor is enough to tell an unrelated reference.
+        names = _ANCHORS if self.align else _ANCHORS[:1]
+        return build_bench(read_entries(None, names, ()) if anchors else self.entries, conditions)
 
     def _alignment(self, take: Take, fit: Alignment, rate_hz: int, notes: list[str]) -> Alignment:
         """What to apply, given what was fitted."""
@@ -135,12 +140,14 @@ class Recordings:
         with self.wiring.open(take) as (microphones, ears, ears_rate_hz):
             rate_hz, frames = microphones.signal.recording.rate_hz, microphones.signal.frames
             bench, alignment = self._bench(slot, rate_hz), Alignment()
+            if ears.frames < SHORTEST_S * rate_hz:
+                raise InputError(f"{take.ears}: too short. Give {SHORTEST_S:g} s or more.")
             if not self.wiring.held_out:
-                render = bench.contenders[TUNED_BASELINE].blocks
-                anchor = functools.partial(render, microphones, _ignore)
-                if ears.frames < SHORTEST_S * rate_hz:
-                    raise InputError(f"{take.ears}: too short. Give {SHORTEST_S:g} s or more.")
-                fit = fit_alignment(anchor, frames, ears, rate_hz)
+                anchors = [
+                    functools.partial(contender.blocks, microphones, _ignore)
+                    for contender in self._bench(slot, rate_hz, anchors=True).contenders.values()
+                ]
+                fit = fit_alignment(anchors, frames, ears, rate_hz)
                 alignment = self._alignment(take, fit, rate_hz, notes)
             start, stop = alignment.shared(frames, ears.frames)
             if stop - start < _LEAST_SHARED * frames:
@@ -189,7 +196,7 @@ class Recordings:
     def _lateness(self, opened: _Opened, label: str) -> list[str]:
         """A note if an outside method has left its latency in."""
         output = functools.partial(self._output, opened, label)
-        fit = fit_alignment(output, opened.microphones.signal.frames, opened.ears, opened.rate_hz)
+        fit = fit_alignment([output], opened.microphones.signal.frames, opened.ears, opened.rate_hz)
         late_s = (opened.alignment.delay_samples - fit.delay_samples) / opened.rate_hz
         if fit.match < LEAST_MATCH or abs(late_s) <= _LATE_S:
             return []

@@ -132,8 +132,8 @@ def _reference_section(results: Results) -> Html:
     return section(
         "The references",
         f"{alignment_lines(results)[0]} Each reference gets one delay and one gain, for both ears "
-        "and all methods. They are fitted in the bass against tuned BSM's output, and the match, "
-        "from 0 to 1, says how alike the two are there.",
+        "and all methods. They are fitted in the bass, against whichever of three built-in "
+        "renderings is most like the reference. The match, from 0 to 1, says how like it is.",
         folded("Each recording's fit", table.html()),
     )
 

@@ -96,13 +96,11 @@ def test_the_page_leads_with_the_best_marked_and_plays_the_worst_scene(run):
 
 def test_timbre_is_that_of_the_public_measures_and_of_the_nearest_microphones(run, near_scenes):
     microphones, ears = fb.Dataset(near_scenes)[0].signals[:2]
-    outputs = {
-        "bsm": fb.Renderer("bsm").render(microphones).binaural,
-        "microphones": microphones[3:],
-    }
-    for method, output in outputs.items():
-        expected = float(fb.colouration_db(output, ears))
-        assert column(run[0], method, "colouration_db")[0] == pytest.approx(expected, abs=0.02)
+    expected = float(fb.colouration_db(fb.Renderer("bsm").render(microphones).binaural, ears))
+    assert column(run[0], "bsm", "colouration_db")[0] == pytest.approx(expected, abs=0.01)
+    # On the left, the lens and the temple are equally far from the ear.
+    pairs = [float(fb.colouration_db(microphones[[left, 0]], ears)) for left in (2, 3)]
+    assert np.abs(column(run[0], "microphones", "colouration_db")[0] - pairs).min() < 0.02
     stft_db, waveform_db = (
         column(run[0], "microphones", f"nmse_{x}_db") for x in ("stft", "waveform")
     )

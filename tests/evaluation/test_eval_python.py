@@ -115,7 +115,7 @@ def test_every_key_of_version_1_keeps_its_value(tmp_path, command, options, name
     # Bins far below the speech hold little but rounding errors.
     kept = {path: x for path, x in old.items() if "nmse_by_bin_db" not in path}
     assert old.keys() <= new.keys()
-    assert {path: new[path] for path in kept} == pytest.approx(kept, abs=0.05, rel=0.01)
+    assert {path: new[path] for path in kept} == pytest.approx(kept, abs=0.05)
     for table in tmp_path.glob("*.csv"):
         old, new = (
             next(csv.reader(x.read_text().splitlines())) for x in (STORED / "1" / table.name, table)

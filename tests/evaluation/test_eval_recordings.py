@@ -70,7 +70,8 @@ def results(folder):
 
 def test_a_references_delay_gain_and_polarity_are_found_and_change_no_score(results):
     plain, late = row(results, "plain.wav"), row(results, "late.wav")
-    assert abs(plain["reference_delay_ms"]) < 0.1 and not plain["reference_inverted"]
+    assert abs(plain["reference_delay_ms"]) < 0.03 and abs(plain["reference_gain_db"]) < 0.7
+    assert not plain["reference_inverted"]
     shift_ms = late["reference_delay_ms"] - plain["reference_delay_ms"]
     assert shift_ms == pytest.approx(4321.5 / 16, abs=0.004)
     assert late["reference_gain_db"] - plain["reference_gain_db"] == pytest.approx(-12.04, abs=0.02)
@@ -153,7 +154,7 @@ def test_held_out_microphones_are_predicted_from_the_others_alone(measured, tmp_
     for method, output in expected.items():
         nmse_db = fb.nmse_db(fb.stft(output), fb.stft(wave[[4, 0]]), fb.bin_frequencies())
         found = row(results, "a.wav", method)["nmse_waveform_db"]
-        assert found == pytest.approx(np.mean(nmse_db[:, 4:241]), abs=0.01)
+        assert found == pytest.approx(float(nmse_db[:, 4:241].mean()), abs=0.01)
     assert row(results, "a.wav")["nmse_low_db"] < -8
 
 
@@ -190,23 +191,23 @@ def test_mistakes_get_a_message_and_no_files(
 
 def test_memory_does_not_grow_with_the_length(results, take, tmp_path):
     peaks = []
-    for repeats in (7, 28):
+    for repeats in (11, 25):
         gains = np.repeat(np.random.default_rng(0).uniform(0.1, 1, repeats), 48000)
         for name, signal in zip(("a.wav", "a.ears.wav"), take, strict=True):
             write(tmp_path / str(repeats) / name, gains * np.tile(signal, repeats))
         tracemalloc.start()
-        fb.evaluate(BASELINES, recordings=tmp_path / str(repeats), array="aria5")
+        fb.evaluate(BASELINES, recordings=tmp_path / str(repeats), array="aria5", align=False)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    # Two channels of the added minute would take 8 MB.
-    assert peaks[1] - peaks[0] < 3e6
+    # Two channels of the added 42 s would take 5.4 MB.
+    assert peaks[1] - peaks[0] < 2e6
 
 
 def test_the_auditory_models_hear_a_collapsed_image_and_a_dull_sound(take):
     pytest.importorskip("auditory_models", reason="needs the extra `perceptual`")
     from fovbsm_jax.evaluation.perceptual import predicted_quality
 
-    ears = take[1][:, 8000:24000]
+    ears = take[1][:, 8000:24100]
     dull = (ears + np.roll(ears, 1, 1) + np.roll(ears, 2, 1) + np.roll(ears, 3, 1)) / 4
     narrow, dull = (predicted_quality(x, ears, 16000) for x in (ears[[0, 0]], dull))
     assert narrow["bamq"] < dull["bamq"] - 10

@@ -69,5 +69,8 @@ def choose_excerpts(results: Evaluation, material: Material, count: int) -> list
         }
         rate_hz, signals = material.clip(scene, list(captions))
         sources = {name: _as_address(x, rate_hz) for name, x in levelled(signals).items()}
-        excerpts.append(Excerpt(_title(rows[rank], places.get(rank, "Between")), sources, captions))
+        captions[REFERENCE] = "the ears"
+        excerpts.append(
+            Excerpt(_title(rows[rank], places.get(rank, "In between")), sources, captions)
+        )
     return excerpts

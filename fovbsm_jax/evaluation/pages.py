@@ -122,7 +122,7 @@ def player(title: str, sources: Mapping[str, str], captions: Mapping[str, str]) 
     buttons = (
         tag(
             "button",
-            Html(escape(name) + tag("small", captions.get(name, "\N{NO-BREAK SPACE}"))),
+            Html(escape(name) + tag("small", captions.get(name, ""))),
             f'type="button" aria-pressed="{str(not k).lower()}"',
         )
         for k, name in enumerate(sources)

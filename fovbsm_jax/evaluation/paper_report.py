@@ -38,9 +38,7 @@ def _nmse_table(results: Results) -> Table:
     columns = {}
     for group in ("all", *parts):
         values = [x.get("stft", {}).get("nmse_db") for x in groups_of(results, group)]
-        columns[f"{group}: {counts[group]} scenes"] = _column(
-            results, NMSE, values, "nmse_db", group
-        )
+        columns[f"{group}, n = {counts[group]}"] = _column(results, NMSE, values, "nmse_db", group)
     return method_table(results, "NMSE of the filtered STFT, dB", columns)
 
 

@@ -81,7 +81,7 @@ def summary_lines(
     return [
         f"The best point's NMSE is {change_db:+.2f} dB against BSM's. "
         f"It has {_settings(result.best(), names or {})}.",
-        f"BSM's is {ours} dB at the left and the right ear. The paper has {theirs}"
+        f"BSM's NMSE is {ours} dB at the left and the right ear. The paper has {theirs}"
         + ("." if as_paper else ", and all its values are for other scenes."),
         "The table gives the NMSE less BSM's in dB, so lower is better, and marks each setting's "
         f"best value. It varies one setting at a time, from {_settings(anchor, names or {})}.",

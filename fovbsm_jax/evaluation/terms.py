@@ -45,9 +45,8 @@ TERMS = {
         "Band ILD, dB", "The error of the level difference between the ears, in those bands.", 2
     ),
     "coherence_error": Term(
-        "Coherence",
-        "The error of the coherence between the ears in those bands, which sets how wide a room "
-        "sounds.",
+        "Coherence error",
+        "How far off the ears' coherence is in those bands. It sets how wide a room sounds.",
         3,
     ),
     "nmse_high_db": Term("NMSE 8–16 kHz, dB", "The NMSE of the octave above the others' band.", 2),

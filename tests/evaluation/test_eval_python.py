@@ -1,6 +1,7 @@
 """`fb.evaluate` on data sets: users' methods, pools of devices, several JAX devices, old files."""
 
 import csv
+import dataclasses
 import json
 import os
 import subprocess
@@ -60,6 +61,27 @@ def test_a_users_methods_settings_and_files_share_one_table(near_scenes, tmp_pat
     )
     assert results["methods"]["mine"]["description"] == "Your method Frontal."
     assert "Against bsm-tuned" in str(results)
+
+
+@pytest.mark.parametrize("near_field", [False, True])
+def test_each_scene_is_rendered_for_its_own_device_and_kind_of_ears(near_scenes, near_field):
+    class Spy(Frontal):
+        def prepare(self, rig):
+            seen.append(rig.near_field)
+            return Frontal()
+
+    data, seen = fb.Dataset(near_scenes), []
+    data.near_field = near_field
+    alone = fb.evaluate(["bsm"], data).rows
+    quiet = dataclasses.replace(data.hrtf, taps=data.hrtf.taps / 2)
+    data.devices = [data.devices[0], data.devices[0]._replace(hrtf=quiet)]
+    data.device_index = lambda index: index % 2
+    pooled = [row for row in fb.evaluate([Spy()], data).rows if row["method"] == "bsm"]
+    changes_db = [
+        new["treble_db"] - old["treble_db"] for old, new in zip(alone, pooled, strict=True)
+    ]
+    assert changes_db == pytest.approx([0, -6.02, 0], abs=0.01)
+    assert seen == [near_field] * 2
 
 
 def test_a_users_model_is_named_as_theirs():

@@ -72,9 +72,9 @@ def is_alias(value):
 
 
 def has_arguments(value):
-    """Exceptions and aliases of types have none of their own."""
+    """Exceptions, typed dictionaries and aliases of types have none of their own."""
     is_error = inspect.isclass(value) and issubclass(value, BaseException)
-    return not is_error and not is_alias(value)
+    return not (is_error or typing.is_typeddict(value) or is_alias(value))
 
 
 def public_names():

@@ -59,13 +59,18 @@ def test_every_released_name_member_and_argument_is_kept():
     assert not problems, "\n".join(problems)
 
 
+def command_of(flag):
+    return flag.rpartition(" ")[0]
+
+
 def test_every_released_flag_is_kept_with_its_default():
-    now = listing.flags()
+    now, commands = listing.flags(), set(map(command_of, RELEASED["flags"]))
     problems = [f"{flag} is gone" for flag in RELEASED["flags"] if flag not in now]
     for flag, default in now.items():
         old = (RELEASED["flags"] | NOW_UNSET).get(flag)
         if flag not in RELEASED["flags"]:
-            problems += [f"{flag} is new and has no default"] * (default == REQUIRED)
+            if default == REQUIRED and command_of(flag) in commands:
+                problems.append(f"{flag} is new and has no default")
         elif old not in (REQUIRED, default):
             problems.append(f"{flag} has the default {default!r}, not {old!r}")
     assert not problems, "\n".join(problems)

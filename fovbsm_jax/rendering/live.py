@@ -25,6 +25,8 @@ from fovbsm_jax.rendering.reports import Segment
 from fovbsm_jax.rendering.setup import EngineOptions, load_setup
 from fovbsm_jax.rendering.streaming import StreamState
 
+_WARM_UP_HOPS = 24
+
 
 class StreamRenderer:
     """A causal renderer that has compiled everything by the time it is built.
@@ -70,10 +72,18 @@ class StreamRenderer:
         announce_compiling()
         self.reset()
         announce_compiling()
-        self.process(np.zeros((self._mics, 2 * self._hop)))
+        self._warm_up()
         self.reset()
         if check_microphones and self.engine.listens and (doubt := ambiguity(self._setup.array)):
             warn(f"{options.get('array_name', 'array')}: {doubt}")
+
+    def _warm_up(self) -> None:
+        """Compile the step and run each of its branches, since their first run is slow too."""
+        noise = np.random.default_rng(0).normal(size=(_WARM_UP_HOPS, self._mics, self._hop))
+        for hop in noise.astype(np.float32):
+            if self._watch:
+                self._watch.take(hop)
+            self._lanes.step(hop, np.ones(3, np.float32), None).block_until_ready()
 
     @property
     def state(self) -> StreamState:

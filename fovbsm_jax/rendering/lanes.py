@@ -7,7 +7,7 @@ takes over, the missing signal is interpolated from the others.
 """
 
 import collections
-import functools
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -19,7 +19,16 @@ from fovbsm_jax.methods.engine import Engine
 from fovbsm_jax.rendering.microphones.bands import Layout
 from fovbsm_jax.rendering.microphones.faults import Wiring
 from fovbsm_jax.rendering.setup import Setup
-from fovbsm_jax.rendering.streaming import StreamState, start_stream, stream_step
+from fovbsm_jax.rendering.streaming import (
+    SOLVE_PHASE,
+    TURN_PHASE,
+    StreamState,
+    phase_of,
+    renew_plan,
+    start_stream,
+    take_hop,
+    turn,
+)
 
 HANDOVER_HOPS = 12
 """The other thread's time: 192 ms. It is fixed, so the output does not depend on the machine."""
@@ -33,12 +42,17 @@ _INTERPOLATION_NOISE = 1e-3
 _start = tuned_jit(start_stream, hasty=True)
 
 
-@functools.partial(tuned_jit, static_argnums=(0, 1), donate_argnums=3)
-def _flat_step(
-    tree: Any, smoothing: bool, leaves: list, state: StreamState, block: Any, head_deg: Any
-) -> Any:
-    # Flattening a Flax network on every call would cost more than many steps do.
-    return stream_step(jax.tree.unflatten(tree, leaves), state, block, head_deg, smoothing)
+def _flat(work: Callable, *fixed: Any) -> Callable:
+    """Compiled, for a flattened engine: flattening a Flax network costs more than many hops do."""
+
+    def unflattened(tree: Any, leaves: list, state: StreamState, *arguments: Any) -> Any:
+        return work(jax.tree.unflatten(tree, leaves), state, *arguments, *fixed)
+
+    return tuned_jit(unflattened, static_argnums=0, donate_argnums=2)
+
+
+_take_hop = {smoothing: _flat(take_hop, smoothing) for smoothing in (False, True)}
+_turn, _renew_plan = _flat(turn), _flat(renew_plan)
 
 
 class _Lane(NamedTuple):
@@ -102,7 +116,17 @@ class Lanes:
         return output
 
     def _step(self, lane: _Lane, state: StreamState, hop: np.ndarray, head_deg: np.ndarray) -> Any:
-        return _flat_step(self._tree, self._smoothing, lane.leaves, state, hop, head_deg)
+        """`stream_step` with its branches taken here, where one that is not taken copies nothing.
+
+        The output does not wait for a turn or a solve, which go on while the device plays it.
+        """
+        phase = phase_of(int(state.hops_done))
+        state, output = _take_hop[bool(self._smoothing)](self._tree, lane.leaves, state, hop)
+        if phase == TURN_PHASE and not np.array_equal(head_deg, np.array(state.head["deg"])):
+            state = _turn(self._tree, lane.leaves, state, head_deg)
+        elif phase == SOLVE_PHASE and state.stale:
+            state = _renew_plan(self._tree, lane.leaves, state)
+        return state, output
 
     def _routed(self, state: StreamState, lane: _Lane, wiring: Wiring) -> StreamState:
         """With one hop of gliding left, a single cross-fade takes a faulty signal out."""

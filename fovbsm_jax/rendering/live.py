@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Unpack
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -73,6 +74,7 @@ class StreamRenderer:
         self.reset()
         announce_compiling()
         self._warm_up()
+        jax.block_until_ready(self.state)
         self.reset()
         if check_microphones and self.engine.listens and (doubt := ambiguity(self._setup.array)):
             warn(f"{options.get('array_name', 'array')}: {doubt}")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -56,7 +57,8 @@ def checked_variation(
 
 def route(routing: Routing, spectra: Spectra) -> Spectra:
     """The spectra that the engine works on."""
-    return mix(routing[:, :, None, None], spectra)
+    weights = routing[:, :, None, None]
+    return jax.lax.complex(mix(weights, spectra.real), mix(weights, spectra.imag))
 
 
 class _Routed(NamedTuple):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from fovbsm_jax.acoustics.numerics import power
+from fovbsm_jax.acoustics.numerics import einsum
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.methods.engine import Engine
@@ -21,7 +21,7 @@ from fovbsm_jax.rendering.mixer import MixState, advance, start_mixing
 from fovbsm_jax.rendering.plans import Routing, checked_plan, route, routed_plan
 
 _HOP_S = 0.016
-_TURN_PHASE, _SOLVE_PHASE = 2, 3
+TURN_PHASE, SOLVE_PHASE = 2, 3
 _GLIDE_HOPS = PERIOD
 """New filters take over in equal steps, of which the last comes as the next can be ready."""
 _OFFSET_HOPS = 64
@@ -76,9 +76,9 @@ class StreamState(NamedTuple):
     routing: Routing
 
 
-def _phase(state: StreamState) -> Array:
+def phase_of(hops_done: Any) -> Any:
     """The part of an update that this hop does. The first search waits for two whole frames."""
-    return (state.hops_done - 2) % PERIOD
+    return (hops_done - 2) % PERIOD
 
 
 def _head_of(rig: Rig) -> dict[str, Array]:
@@ -147,39 +147,36 @@ def _mix(state: StreamState, block: Array, smoothing: bool) -> tuple[StreamState
 
 def _listen(engine: Engine, state: StreamState, block: Array) -> StreamState:
     """Tell sound from a pause, and let the method follow."""
-    now = jnp.mean(power(route(state.routing, block[:, None])))
+    now = jnp.mean(einsum("um,mn->un", state.routing, block) ** 2)
     fallen = state.level * 10 ** (-_LEVEL_FALL_DB_PER_S * _HOP_S / 10)
     level = jnp.maximum(fallen, state.level + _LEVEL_RISE * (now - state.level))
     spectra = route(state.routing, state.mixing.spectra)
-    moment = Moment(spectra, now > PAUSE_RATIO * level, state.hops_done, _phase(state))
+    moment = Moment(spectra, now > PAUSE_RATIO * level, state.hops_done, phase_of(state.hops_done))
     track, estimate, changed = engine.tracker.follow(
         engine.rig, state.track, state.estimate, moment
     )
     return state._replace(level=level, track=track, estimate=estimate, stale=state.stale | changed)
 
 
-def _follow_head(rig: Rig, state: StreamState, head_deg: ArrayLike) -> StreamState:
-    angles = jnp.asarray(head_deg, rig.grid.dtype)
-    turns = (_phase(state) == _TURN_PHASE) & jnp.any(angles != state.head["deg"])
-
-    def turn(count: Array, head: dict[str, Array]) -> dict[str, Array]:
-        return _head_of(turn_head(rig, jnp.where(count == 0, angles, head["deg"])))
-
-    # A loop of one round or none. `cond` would copy the HRTFs in every hop that leaves them alone.
-    head = jax.lax.fori_loop(0, turns.astype(jnp.int32), turn, state.head)
-    return state._replace(head=head, stale=state.stale | turns)
+def take_hop(
+    engine: Engine, state: StreamState, block: Array, smoothing: bool
+) -> tuple[StreamState, Array]:
+    """The work of every hop."""
+    state, block = _remove_offsets(state, block)
+    state, output = _mix(state, block, smoothing)
+    state = _listen(engine, state, block)
+    return state._replace(hops_done=state.hops_done + 1), output
 
 
-def _renew_plan(engine: Engine, state: StreamState) -> StreamState:
-    def solve() -> Plan:
-        return checked_plan(engine, _turned(engine.rig, state.head), state.estimate)
+def turn(engine: Engine, state: StreamState, head_deg: ArrayLike) -> StreamState:
+    """The work of `TURN_PHASE`, if the head has moved."""
+    return state._replace(head=_head_of(turn_head(engine.rig, head_deg)), stale=jnp.array(True))
 
-    solves = (_phase(state) == _SOLVE_PHASE) & state.stale
-    return state._replace(
-        plan=jax.lax.cond(solves, solve, lambda: state.plan),
-        stale=state.stale & ~solves,
-        gliding=jnp.where(solves, _GLIDE_HOPS, state.gliding),
-    )
+
+def renew_plan(engine: Engine, state: StreamState) -> StreamState:
+    """The work of `SOLVE_PHASE`, if the plan is stale."""
+    plan = checked_plan(engine, _turned(engine.rig, state.head), state.estimate)
+    return state._replace(plan=plan, stale=jnp.array(False), gliding=jnp.int32(_GLIDE_HOPS))
 
 
 def stream_step(
@@ -215,10 +212,11 @@ def stream_step(
     """
     if block.shape != (wanted := (engine.rig.array.count, engine.rig.hop)):
         raise InputError(f"a block must be shaped (mic, hop) = {wanted}, not {block.shape}")
-    state, block = _remove_offsets(state, block)
-    state, output = _mix(state, block, smoothing)
-    state = _listen(engine, state, block)
+    phase = phase_of(state.hops_done)
+    state, output = take_hop(engine, state, block, smoothing)
     if head_deg is not None:
-        state = _follow_head(engine.rig, state, head_deg)
-    state = _renew_plan(engine, state)
-    return state._replace(hops_done=state.hops_done + 1), output
+        angles = jnp.asarray(head_deg, engine.rig.grid.dtype)
+        turns = (phase == TURN_PHASE) & jnp.any(angles != state.head["deg"])
+        state = jax.lax.cond(turns, lambda x: turn(engine, x, angles), lambda x: x, state)
+    solves = (phase == SOLVE_PHASE) & state.stale
+    return jax.lax.cond(solves, lambda x: renew_plan(engine, x), lambda x: x, state), output

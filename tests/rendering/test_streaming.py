@@ -61,16 +61,19 @@ def test_a_fixed_filter_streams_as_it_renders_offline(renderer, near):
     )
 
 
-def test_the_pure_step_runs_under_scan(near):
-    engine, hops = (
-        stream("fov").engine,
-        near.microphones[:, :5120].reshape(5, 20, 256).swapaxes(0, 1),
-    )
-    scan = jax.jit(
-        lambda e, x: jax.lax.scan(functools.partial(fb.stream_step, e), fb.start_stream(e), x)[1]
-    )
-    scanned = np.concatenate(scan(engine, hops)[1:], 1)
-    np.testing.assert_allclose(scanned, run(stream("fov"), near.microphones)[:, :4864], atol=1e-5)
+def test_the_pure_step_runs_under_scan_and_follows_the_head_as_the_renderer_does(near):
+    samples, heads = near.microphones[:, :5120], np.outer(np.arange(20), [2.0, 0, 0])
+
+    @jax.jit
+    def scan(engine, hops):
+        def step(state, inputs):
+            return fb.stream_step(engine, state, *inputs)
+
+        return jax.lax.scan(step, fb.start_stream(engine), (hops, heads))[1]
+
+    scanned = scan(stream("fov").engine, samples.reshape(5, 20, 256).swapaxes(0, 1))
+    wanted = run(stream("fov"), samples, head=lambda start: (start / 128, 0, 0))
+    np.testing.assert_allclose(np.concatenate(scanned[1:], 1), wanted[:, :4864], atol=1e-5)
 
 
 def test_streaming_focus_is_close_to_offline_and_streaming_net_beats_bsm(renderer, near, gain_db):

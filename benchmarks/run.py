@@ -59,7 +59,7 @@ def _measure(step: Step, checkout: Path, scratch: Path) -> dict:
         stdout=subprocess.PIPE,
     )
     if done.returncode:
-        raise SystemExit(f"{step.script}.py failed for {checkout}, as it says above.")
+        raise ChildProcessError(f"{step.script}.py failed for {checkout}, as it says above.")
     figures = json.loads(done.stdout.splitlines()[-1])
     return {"streaming": figures} if streams else figures
 
@@ -108,6 +108,7 @@ def main() -> None:
         "cores": os.cpu_count(),
     }
     earlier: dict = {}
+    failures = []
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         try:
@@ -115,12 +116,17 @@ def main() -> None:
         except (ValueError, OSError) as error:
             parser.error(str(error))
         for step in _steps(options):
-            if other and step in COMPARED:
-                _merge(earlier, _measure(step, other, scratch))
-            _merge(results, _measure(step, CHECKOUT, scratch))
+            try:
+                if other and step in COMPARED:
+                    _merge(earlier, _measure(step, other, scratch))
+                _merge(results, _measure(step, CHECKOUT, scratch))
+            except ChildProcessError as error:  # The other steps' figures are still worth having.
+                failures.append(str(error))
 
     text = table.markdown(results, earlier)
     print(json.dumps(results | ({"earlier": earlier} if earlier else {})) if options.json else text)
+    if failures:
+        raise SystemExit("\n".join(failures))
     if options.write:
         table.replace_in(CHECKOUT / "docs" / "benchmarks.md", text)
 

@@ -48,6 +48,7 @@ ROWS = {
     "Commands": [
         ("The first `render` of 3 s, empty cache", "commands.first_render_3s.seconds", "{:.1f} s"),
         ("The same again", "commands.second_render_3s.seconds", "{:.1f} s"),
+        ("With JAX's cache alone", "commands.render_3s_with_jax_cache_alone.seconds", "{:.1f} s"),
         ("Ten minutes: speed over real time", "commands.render_600s.times_real_time", "{:.0f}×"),
         ("Peak memory for the first `render`", "commands.first_render_3s.peak_mb", "{:.0f} MB"),
         ("Peak memory for one minute", "commands.render_60s.peak_mb", "{:.0f} MB"),

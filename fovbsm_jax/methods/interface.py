@@ -66,6 +66,8 @@ class Plan(NamedTuple):
         variation: Frame-by-frame control, or None. It is a callable pytree, such as a
             `jax.tree_util.Partial`. Given an STFT, it returns what to add to the filters' output,
             as (ear, frame, bin), for all frames but the first four. It must not look ahead.
+            It may return a pair instead: that, and the share of the filters' output that stays in
+            each of those frames.
 
     Example:
         >>> import fovbsm_jax as fb

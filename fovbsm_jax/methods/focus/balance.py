@@ -23,7 +23,7 @@ from fovbsm_jax.methods.focus.scales import bounded, log_scale
 from fovbsm_jax.methods.focus.traits import Traits, ear_shares
 
 BALANCE_FEATURES, BALANCE_CONTROLS = 10, 4
-MOST_NOISE_GAIN = 1.5
+_MOST_NOISE_GAIN = 1.5
 """Sensor noise is raised by no more than this factor in power: 1.8 dB."""
 _MOST_CROSSFEED = 0.7
 _MOST_LOG_RATIO = 4.0
@@ -152,7 +152,7 @@ def balancing_mix(
     lift += bounded(mix.trim, 1.5)
     lift = jnp.minimum(lift, lift * signal_share)
     # Only filters that raise sensor noise are held down, and no further than to the expected level.
-    ceiling = MOST_NOISE_GAIN * jnp.maximum(expected / heard, 1 / (noise_gain + 1e-9))
+    ceiling = _MOST_NOISE_GAIN * jnp.maximum(expected / heard, 1 / (noise_gain + 1e-9))
     gains = jnp.exp(jnp.minimum(lift, jnp.log(ceiling)) / 2) * jax.lax.rsqrt(growth)[None]
     feeds = crossfeed[None] * jnp.stack([coherence, jnp.conj(coherence)])
     feeds *= jnp.exp(_log_ratio(heard, heard[::-1]) / 2)

@@ -38,6 +38,14 @@ class Balance(NamedTuple):
     out: Float[Array, "unit control"]
 
 
+class Fill(NamedTuple):
+    """How far magnitudes move to the level that a diffuse field would give: the two multiply."""
+
+    share: Float[Array, " bin"]
+    reverberant: Float[Array, " bin"]
+    """From 1 with no source to 0 under a strong one, whose level differences must stay."""
+
+
 class Controls(NamedTuple):
     """All that `make_plan` needs."""
 
@@ -49,4 +57,6 @@ class Controls(NamedTuple):
     level_gate: Gate
     """The share by which each point's magnitude grows at each ear."""
     balance: Balance | None = None
+    """None for a network of revision 1."""
+    fill: Fill | None = None
     """None for a network of revision 1."""

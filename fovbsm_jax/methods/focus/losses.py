@@ -18,6 +18,8 @@ _WHOLE_FRAMES = slice(1, -2)
 """The frames that the edges of a crop do not touch."""
 _STEADY_SHARE = 0.25
 """The steady filters' share of the colouration term. They are all that an export holds."""
+_DULLNESS_COST = 2.0
+"""Too little treble costs this much more than too much, which offsets the NMSE's pull."""
 
 Ears = Complex[Array, "ear frame bin"]
 
@@ -35,7 +37,7 @@ def _timbre_terms(rig: Rig, output: Ears, steady: Ears, reference: Ears) -> Term
     steady_db = timbre_errors(steady, reference, rig.frequencies_hz)["colouration_db"]
     return {
         "colouration": (1 - _STEADY_SHARE) * errors["colouration_db"] + _STEADY_SHARE * steady_db,
-        "treble": jnp.abs(errors["treble_db"]),
+        "treble": jnp.maximum(errors["treble_db"], -_DULLNESS_COST * errors["treble_db"]),
         "coherence": errors["coherence_error"],
         "band_ild": errors["band_ild_error_db"],
     }

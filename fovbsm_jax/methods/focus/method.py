@@ -94,7 +94,7 @@ class Focus:
     def follow(
         self, rig: Rig, track: Track, estimate: Any, moment: Moment
     ) -> tuple[Track, Any, Array]:
-        """Every hop adds evidence. When an update is due, one hop searches and the next estimates."""
+        """Every hop adds evidence. In an update, one hop searches and the next estimates."""
         counts = moment.sounding & (moment.hops_done > 0)
         new = gather_evidence(rig, self.searcher.bin_whitener, moment.spectra, counts)
         evidence = remember(track.evidence, new, moment.sounding)

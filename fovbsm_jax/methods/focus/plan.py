@@ -14,9 +14,10 @@ from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.filters.inverse import multiply
 from fovbsm_jax.filters.rig import Rig, design_variants, source_columns
 from fovbsm_jax.methods.focus.balance import Expectation, balancing_mix, expect
+from fovbsm_jax.methods.focus.caution import with_caution
 from fovbsm_jax.methods.focus.controls import Controls
 from fovbsm_jax.methods.focus.search import Searcher
-from fovbsm_jax.methods.focus.variation import Variation
+from fovbsm_jax.methods.focus.variation import Filling, Variation
 from fovbsm_jax.methods.interface import Plan
 
 
@@ -30,6 +31,8 @@ def _source_phases(
 
 def make_plan(rig: Rig, searcher: Searcher, controls: Controls) -> Plan:
     """Solve for the controls' estimate, balance the result, and prepare the gates."""
+    if controls.fill is not None:
+        controls = with_caution(rig, searcher.traits, controls)
     estimate, sources = controls.estimate, controls.estimate.sources
     assert sources is not None and estimate.weights is not None
     filters, dominant = design_variants(rig, estimate, controls.dominant_strengths)
@@ -46,8 +49,9 @@ def make_plan(rig: Rig, searcher: Searcher, controls: Controls) -> Plan:
     dominant *= _source_phases(steady, steering, hrtf, by_magnitude)[:, :, None]
     changes = (dominant - steady[None]) * present[:, None, None, None]
 
-    expectation = None
-    if controls.balance is not None:
+    diffuse = jnp.mean(rig.design.magnitudes[known] ** 2, 2).T
+    expectation = filling = None
+    if controls.balance is not None and controls.fill is not None:
         diffuse_weight = jnp.sum(estimate.weights**2)
         expectation = expect(rig, searcher.traits, columns, diffuse_weight)
         mix = balancing_mix(
@@ -57,9 +61,13 @@ def make_plan(rig: Rig, searcher: Searcher, controls: Controls) -> Plan:
         steady = jnp.conj(filters[known]).transpose(1, 2, 0)
         changes = jax.vmap(multiply, (None, 0))(mix[..., known], changes)
         expectation = Expectation(expectation.shares, *(x[..., known] for x in expectation[1:]))
+        shares = (expectation.shares + 1 / mics) / 2
+        weights = shares[:, :, None] / (searcher.traits.mic_power[known].T[None] + 1e-9)
+        fill_share = (controls.fill.share * controls.fill.reverberant)[known] * by_magnitude
+        filling = Filling(weights * diffuse[:, None], fill_share)
 
     beams = jnp.conj(multiply(whitener, steering)).swapaxes(0, 1)
     beams *= jax.lax.rsqrt(jnp.sum(power(beams), 1, keepdims=True) + 1e-12) * present[:, None, None]
-    diffuse = jnp.mean(rig.design.magnitudes[known] ** 2, 2).T
     gates = controls.source_gate, controls.level_gate
-    return Plan(filters, Variation(steady, changes, whitener, beams, diffuse, *gates, expectation))
+    variation = Variation(steady, changes, whitener, beams, diffuse, *gates, expectation, filling)
+    return Plan(filters, variation)

@@ -15,7 +15,7 @@ from fovbsm_jax.acoustics.numerics import einsum
 from fovbsm_jax.filters.design import REGULARISATION
 from fovbsm_jax.filters.rig import Estimate, Rig
 from fovbsm_jax.methods.focus.balance import BALANCE_CONTROLS, BALANCE_FEATURES
-from fovbsm_jax.methods.focus.controls import Balance, Controls, Gate
+from fovbsm_jax.methods.focus.controls import Balance, Controls, Fill, Gate
 from fovbsm_jax.methods.focus.evidence import BAND_BINS, MOST_BANDS
 from fovbsm_jax.methods.focus.scales import bounded
 from fovbsm_jax.methods.focus.summary import (
@@ -31,6 +31,8 @@ from fovbsm_jax.methods.focus.variation import LEVEL_FEATURES, NEARBY_FEATURES, 
 LATEST_REVISION = 2
 _WIDTH, _DIRECTION_WIDTH = 64, 24
 _GATE_WIDTH, _LEVEL_WIDTH, _MORE_LEVEL_WIDTH, _BALANCE_WIDTH = 16, 8, 4, 24
+_HALF_FILL_STRENGTH = 1.5
+"""Sources of this strength together halve the fill."""
 
 
 class _PerSource(NamedTuple):
@@ -76,6 +78,7 @@ class _Extension(nnx.Module):
         self.widen = nnx.Linear(_WIDTH + SETTING_FEATURES, 2 * _WIDTH, rngs=rngs)
         self.narrow = _output(2 * _WIDTH, _WIDTH, rngs)
         self.noise = _output(_WIDTH, 2, rngs)
+        self.fill_share = _output(_WIDTH, 1, rngs)
         self.level_biases = _output(_WIDTH, _MORE_LEVEL_WIDTH, rngs)
         units = _LEVEL_WIDTH + _MORE_LEVEL_WIDTH
         spread = jnp.where(jnp.arange(units) < _LEVEL_WIDTH, 0.02, 0.4)[None]
@@ -112,6 +115,11 @@ class _Extension(nnx.Module):
         )
         biases = jnp.concatenate([gate.biases, self.level_biases(state).T[:, None]])
         return Gate(into, biases, jnp.concatenate([gate.out, self.level_out[...]]))
+
+    def fill(self, summary: Summary, state: Array, bins: int) -> Fill:
+        share = nnx.sigmoid(2 * self.fill_share(state)[:, 0] - 1.5)
+        reverberant = 1 / (1 + (summary.sources.strengths.sum(1) / _HALF_FILL_STRENGTH) ** 2)
+        return Fill(to_bins(share, bins), to_bins(reverberant, bins))
 
     def balance(self, summary: Summary, state: Array, bins: int) -> Balance:
         noise = to_bins(summary.noise, bins)
@@ -179,12 +187,13 @@ class Refiner(nnx.Module):
             # With no source, every control of revision 1 is BSM's.
             floor, noise = (jnp.exp(any_present * bounded(x, 7)) for x in (band.floor, band.noise))
             noise *= any_present * len(rig.grid) * summary.noise
-            regularisation, balance = rig.design.regularisation * floor + noise, None
+            regularisation, balance, fill = rig.design.regularisation * floor + noise, None, None
             level_gate = level_gate._replace(out=any_present * level_gate.out)
         else:
             regularisation = self.extension.regularisation(rig, summary, band, state)
             level_gate = self.extension.level_gate(level_gate, state)
             balance = self.extension.balance(summary, state, bins)
+            fill = self.extension.fill(summary, state, bins)
         estimate = Estimate(
             jnp.exp(any_present * reflections),
             summary.sources._replace(strengths=to_bins(strengths, bins)),
@@ -192,4 +201,4 @@ class Refiner(nnx.Module):
             to_bins(phase_share, bins) * has_phase,
         )
         dominant = to_bins(dominant, bins).swapaxes(0, 1)
-        return Controls(estimate, dominant, source_gate, level_gate, balance)
+        return Controls(estimate, dominant, source_gate, level_gate, balance, fill)

@@ -31,6 +31,8 @@ class Traits(NamedTuple):
     mic_patterns: Float[Array, "mic direction"]
     """Each microphone's power over the rig's grid, with a mean of 1."""
     features: Float[Array, "band feature"]
+    flatness: Float[Array, ""]
+    """1 if the array is known in one plane alone, and 0 if over the whole sphere."""
     probes: Complex[Array, "probe ear mic solved_bin"]
     """BSM filters, scaled so that a diffuse field gives both ears together a microphone's power."""
 
@@ -75,7 +77,6 @@ def describe_device(rig: Rig) -> Traits:
         noise_gain = jnp.sum(usefulness / (eigenvalues + noise) ** 2, 1)
         by_bin += [log_scale(1 - explained, 0.02) + 0.5, log_scale(noise_gain, 0.1) / 2]
     by_band = [in_bands(x, bands).mean(1) for x in by_bin]
-    # 1 for a grid in one plane, and 0 for the whole sphere.
     flatness = 1 - 3 * jnp.min(jnp.mean(rig.grid**2, 0))
     constants = [flatness, float(isinstance(rig.array, MeasuredArray))]
     features = jnp.stack(jnp.broadcast_arrays(*by_band, *constants), -1)
@@ -84,7 +85,8 @@ def describe_device(rig: Rig) -> Traits:
     white = jnp.split(design.steering[bins], 2, 1)
     unwhiten = jnp.conj(design.whitener[bins]) / design.noise_gain[bins, :, None]
     steering = einsum("fim,fiq->fmq", unwhiten, white[0] + 1j * white[1])
-    return Traits(mic_power, _patterns(power(steering)), features, _probes(rig, overlap, mic_power))
+    probes = _probes(rig, overlap, mic_power)
+    return Traits(mic_power, _patterns(power(steering)), features, flatness, probes)
 
 
 def ear_shares(rig: Rig, traits: Traits) -> Float[Array, "ear mic"]:

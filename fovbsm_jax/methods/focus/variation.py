@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, power
 from fovbsm_jax.filters.apply import mix
-from fovbsm_jax.methods.focus.balance import MOST_NOISE_GAIN, Expectation
+from fovbsm_jax.methods.focus.balance import Expectation
 from fovbsm_jax.methods.focus.controls import Gate
 from fovbsm_jax.methods.focus.evidence import onset_weights
 from fovbsm_jax.methods.focus.scales import log_scale
@@ -24,6 +24,12 @@ _PAST = 2
 _NOISY = (0.7, 1.5)
 """The noise limiter sets in between these ratios of the output's noise to the recording."""
 _SILENT = 1e-36
+_FILL_LEVEL = 0.97
+"""Between a Rayleigh magnitude's mean, 0.89 of its RMS, and the RMS, which keeps the timbre."""
+_LINGERING = 0.2
+"""The weight of the frame before in the level of the reverberation."""
+_DEEPEST_DIP = 0.01
+"""The fill raises a point by 20 dB at most."""
 
 
 def _total(values: Array) -> Array:
@@ -103,6 +109,22 @@ def _surroundings(
     return _Surroundings(now * overall, before * overall, now * ratio, overall)
 
 
+class Filling(NamedTuple):
+    """Moves each point's magnitude towards what the microphones' level gives in a diffuse field."""
+
+    weights: Float[Array, "ear mic bin"]
+    """From the microphones' powers to the ears'."""
+    share: Float[Array, " bin"]
+
+    def __call__(self, gain: Array, heard: Array, mic_powers: Array) -> Array:
+        """The gain for an output of the power `heard` that has already been given `gain`."""
+        ears = mix(self.weights[:, :, None], mic_powers[:, HISTORY - 1 :])
+        wanted = (1 - _LINGERING) * ears[:, 1:] + _LINGERING * ears[:, :-1]
+        ratio = heard * jax.lax.stop_gradient(1 / (wanted + _SILENT))
+        needed = _FILL_LEVEL * jax.lax.rsqrt(ratio + _DEEPEST_DIP)
+        return gain + self.share[None, None] * (needed - gain)
+
+
 class Variation(NamedTuple):
     """The frame-by-frame part of a plan, for the bins up to 8 kHz that the search knows."""
 
@@ -118,7 +140,8 @@ class Variation(NamedTuple):
     source_gate: Gate
     level_gate: Gate
     expectation: Expectation | None
-    """None for a network of revision 1."""
+    filling: Filling | None
+    """Both are None for a network of revision 1."""
 
     def __call__(self, spectra: Spectra) -> Complex[Array, "ear later_frame bin"]:
         """What to add to the steady output, for all frames but the first `HISTORY`."""
@@ -141,13 +164,14 @@ class Variation(NamedTuple):
         heard, best = power(output), aligned.max(0)
         level = _level_over(heard, self.diffuse[:, None] * white_power[None, _PAST:] / mics)
         features = [level, _neighbour_mean(level), level[::-1], _fit(best[_PAST:], mics)[None]]
-        if self.expectation is None:
+        if self.expectation is None or self.filling is None:
             gain = 1 + self.level_gate(jnp.stack(jnp.broadcast_arrays(*features)))
         else:
             around = _surroundings(*jax.lax.stop_gradient((self.expectation, aligned, mic_powers)))
             noise_share = self._noise_share(white_power * (1 - best), mic_powers)
             features += self._nearby_features(heard, around, noise_share)
             gain = 1 + self.level_gate(jnp.stack(jnp.broadcast_arrays(*features)))
+            gain = self.filling(gain, heard, mic_powers)
             gain = self._without_roar(gain, heard, around, noise_share)
         added += (gain - 1) * output
         return jnp.pad(added, ((0, 0), (0, 0), (1, spectra.shape[-1] - 1 - known.shape[-1])))
@@ -181,7 +205,7 @@ class Variation(NamedTuple):
         noise_gain = jax.lax.stop_gradient(power(self.steady).sum(1)[:, None] + 1e-9)
         expected = _three_bins(around.by_source)
         allowed = jnp.maximum(expected / (_three_bins(heard) + _SILENT), 1 / noise_gain)
-        limit = jax.lax.stop_gradient(jnp.sqrt(MOST_NOISE_GAIN * allowed))
+        limit = jax.lax.stop_gradient(jnp.sqrt(allowed))
         noisy = jnp.clip(
             (noise_share[None] * noise_gain - _NOISY[0]) / (_NOISY[1] - _NOISY[0]), 0, 1
         )

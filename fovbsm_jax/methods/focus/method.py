@@ -57,9 +57,13 @@ class Focus:
     """The `Searcher` for the rig, which `prepare` adds."""
 
     @property
+    def first_revision(self) -> bool:
+        """Such a network sounds as it always did: far-field ears, and an update every 64 ms."""
+        return self.network is not None and self.network.revision == 1
+
+    @property
     def default_near_field(self) -> bool:
-        """A network of revision 1 was trained with far-field ears, and keeps them."""
-        return self.network is None or self.network.revision > 1
+        return not self.first_revision
 
     def prepare(self, rig: Rig) -> "Focus":
         return dataclasses.replace(self, searcher=_prepare_searcher(rig))
@@ -98,7 +102,7 @@ class Focus:
         counts = moment.sounding & (moment.hops_done > 0)
         new = gather_evidence(rig, self.searcher.bin_whitener, moment.spectra, counts)
         evidence = remember(track.evidence, new, moment.sounding)
-        pace = keep_pace(track.pace, evidence, moment)
+        pace = keep_pace(track.pace, evidence, moment, always=self.first_revision)
         track = track._replace(evidence=evidence, pace=pace)
 
         def search() -> tuple[Track, Any]:

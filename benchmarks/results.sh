@@ -1,28 +1,49 @@
 #!/usr/bin/env bash
-# The simulated figures of docs/results.md: results.sh SPEECH [STUDY...]. Reports go to out/STUDY.
+# The figures of docs/results.md: results.sh SPEECH [STUDY...]. Reports go to out/STUDY.
+# FOVBSM_TEST_DATA names the folder of public data that docs/devices.md describes. Without it, the
+# studies that need it are passed over.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 speech=$1
 shift
-all=(paper sensitivity ablation levels still_stream off_grid two_talkers noisy diffuse anywhere hard
-    aria7 semicircle6 rotation turns walk)
+all=(paper sensitivity ablation levels still_stream near_ears off_grid two_talkers noisy diffuse
+    anywhere hard aria7 semicircle6 rotation turns walk noise faults
+    sounds full_band devices real_devices near_field own_voice)
+data=${FOVBSM_TEST_DATA:-data/public}
+sounds=(--sounds "$data/sounds" --leave-out vctk)
+heads=(--hrtf "$data/sofa/dtf_nh2.sofa" "$data/sofa/mit_kemar_large_pinna.sofa")
 
 simulate() { # NAME RECIPE [OPTION...]
-    fovbsm simulate --speech "$speech" --out "data/generated/$1" --recipe "data/$2.toml" "${@:3}"
+    fovbsm simulate --speech "$speech" --out "data/generated/$1" --recipe "$2" "${@:3}"
 }
 score() { # DATA OUT [OPTION...]
     fovbsm eval --data "data/generated/$1" --out "out/$2" --cue-azimuths 0 "${@:3}"
 }
+measure() { # SCRIPT [ARGUMENT...]
+    mkdir -p out
+    python "benchmarks/$1.py" "${@:2}" | tee "out/$1.txt"
+}
 
 for study in "${@:-${all[@]}}"; do
     case $study in
+    sounds | full_band | devices | real_devices | near_field | own_voice)
+        if [[ ! -d $data ]]; then
+            echo "$study: passed over. Set FOVBSM_TEST_DATA to the folder of public data." >&2
+            continue
+        fi
+        ;;
+    esac
+    case $study in
     paper | sensitivity | ablation | levels | still_stream) simulate paper paper ;;
     aria7 | semicircle6) simulate "$study" other_arrays --array "$study" ;;
+    sounds | full_band) simulate "$study" "$study" "${sounds[@]}" ;;
+    devices) simulate devices devices "${sounds[@]}" "${heads[@]}" ;;
+    noise | faults | real_devices | near_field | own_voice) ;;
     *) simulate "$study" "$study" ;;
     esac
     case $study in
     paper) fovbsm eval --speech "$speech" --out out/paper ;;
-    sensitivity) fovbsm sweep --recipe data/sensitivity.toml --out out/sensitivity ;;
+    sensitivity) fovbsm sweep --recipe sensitivity --out out/sensitivity ;;
     ablation)
         fovbsm train --recipe compact-doa --out runs/compact-doa
         score paper ablation --methods net-fixed-aperture --model net runs/compact-doa
@@ -31,10 +52,20 @@ for study in "${@:-${all[@]}}"; do
         ;;
     levels)
         for gain in -60 0 40; do
-            score paper "level$gain" --scenes 100 --methods net focus --gain-db "$gain"
+            score paper "level$gain" --scenes 50 --methods net focus --gain-db "$gain"
         done
         ;;
-    still_stream) score paper still_stream --scenes 100 --methods focus focus-stream ;;
-    *) score "$study" "$study" ;;
+    still_stream) score paper still_stream --scenes 200 --methods bsm-tuned focus focus-stream ;;
+    turns | walk) score "$study" "$study" --methods bsm-tuned net focus focus-stream ;;
+    rotation) score rotation rotation --methods fov net focus ;;
+    sounds | near_ears | two_talkers)
+        score "$study" "$study" --methods bsm-tuned net focus
+        score "$study" "$study-stream" --scenes 100 --methods bsm-tuned focus focus-stream
+        ;;
+    aria7 | semicircle6 | full_band | devices) score "$study" "$study" --methods bsm-tuned focus ;;
+    noise) measure noise --methods focus bsm ;;
+    faults) measure faults ;;
+    real_devices | near_field | own_voice) measure "$study" "$data" ;;
+    *) score "$study" "$study" --methods bsm-tuned net focus ;;
     esac
 done

@@ -58,7 +58,7 @@ def start_pace(evidence: Evidence) -> Pace:
     return Pace(unit_trace(evidence.onsets)[0], none + _LONGEST_WAIT - 1, none, none > 0)
 
 
-def keep_pace(pace: Pace, evidence: Evidence, moment: Moment, always: bool) -> Pace:
+def keep_pace(pace: Pace, evidence: Evidence, moment: Moment, always: bool = False) -> Pace:
     """The pace one hop later. Whether to update is decided in the first hop of each four."""
     onsets, waited = unit_trace(evidence.onsets)[0], pace.waited + moment.sounding
     moved = jnp.mean(jnp.sum(power(onsets - pace.seen), (1, 2)))

@@ -78,7 +78,7 @@ def describe_device(rig: Rig) -> Traits:
         by_bin += [log_scale(1 - explained, 0.02) + 0.5, log_scale(noise_gain, 0.1) / 2]
     by_band = [in_bands(x, bands).mean(1) for x in by_bin]
     flatness = 1 - 3 * jnp.min(jnp.mean(rig.grid**2, 0))
-    constants = [flatness, float(isinstance(rig.array, MeasuredArray))]
+    constants = flatness, jnp.asarray(isinstance(rig.array, MeasuredArray), flatness.dtype)
     features = jnp.stack(jnp.broadcast_arrays(*by_band, *constants), -1)
 
     bins = _shadow_bins(rig)

@@ -1,15 +1,14 @@
 """Far-field responses, of ears or of microphones, carried to a source nearby.
 
-Each channel's position p comes from its delays. A source at distance d in direction u then changes
-the channel's response in three ways:
+Each channel's position p comes from its delays. For a source at distance d in direction u, the
+wave travels another path to p than a plane wave would, and it spreads, so that the near side is
+louder. What else changes depends on the channel:
 
-1. Parallax. The channel sees the source in the direction of d·u - p, so the measured response of
-   that direction is used.
-2. The wave travels another path than a plane wave from there would.
-3. It spreads, and so is louder at the near side.
+- In free field it is parallax: the channel sees the source in the direction of d·u - p, so the
+  measured response of that direction is used. This is exact.
+- On a head it is the head's shadow, which changes as that of a rigid sphere through p does.
 
-In free field these three are exact. For a channel that a head shadows, the path and the gain are
-those on a rigid sphere through p, in closed forms. Nothing is fitted to near-field measurements.
+No number is fitted to near-field measurements.
 """
 
 import functools
@@ -22,9 +21,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.acoustics.harmonics import host_harmonics
-from fovbsm_jax.acoustics.numerics import einsum, normalise, safe_arctan2, safe_sqrt
+from fovbsm_jax.acoustics.head_shadow import shadow_change
+from fovbsm_jax.acoustics.numerics import einsum, normalise, safe_sqrt
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.steering import MOST_CLOSENESS, SPEED_OF_SOUND, spherical_wave
+from fovbsm_jax.acoustics.trigonometry import phasor
 
 _DELAY_HARMONICS = 25
 """Harmonics of the delays above order 4 hold a measurement's jitter, and no geometry."""
@@ -37,8 +38,11 @@ It is the first Fourier coefficient of Woodworth's path: -cos γ in the light, �
 """
 _SHADOW_TILTS = (0.05, 0.2)
 """The tilts between which a channel passes from free field to a head. See `place_channels`."""
-_CORNER_KA = 2.0
-"""The k·radius at which a sphere's gain is half-way from its static to its geometric value."""
+_CHAMBER_M = 3.2
+"""A head's "far-field" responses are taken to be from this distance, as the default KU100's are.
+
+They hold that much nearness already. Files often give a radius of 1 in place of the true one.
+"""
 
 
 class Placement(NamedTuple):
@@ -78,30 +82,6 @@ def place_channels(responses: Responses) -> Placement:
     return Placement(apparent_m / (1 + (_CREEPING - 1) * shadowed[:, None]), shadowed)
 
 
-def _creep(cosine: Array, sine: Array, closeness: Array | float) -> Array:
-    """How much longer the way round a unit sphere is than the straight line, in its shadow.
-
-    The point on the sphere is at this angle from a source at the distance 1 / `closeness`.
-    """
-    grazing = jnp.sqrt(1 - closeness**2)
-    arc = safe_arctan2(sine * closeness - cosine * grazing, cosine * closeness + sine * grazing)
-    line = jnp.sqrt(1 - 2 * closeness * cosine + closeness**2)
-    tangent_less_line = 2 * (cosine - closeness) / (grazing + line)
-    return jnp.where(cosine < closeness, tangent_less_line + arc, 0)
-
-
-def _static_gain(cosine: Array, closeness: Array) -> Array:
-    """What a rigid sphere adds to a near source's gain at 0 Hz, as a factor over free field.
-
-    The pressure Σ (2n + 1)/(n + 1)·tⁿ·Pₙ(cos γ), with t the closeness, sums to
-    2/R - (2/t)·artanh(t / (1 + R)), where 1/R is the pressure without the sphere.
-    """
-    line = jnp.sqrt(1 - 2 * closeness * cosine + closeness**2)
-    square = (closeness / (1 + line)) ** 2
-    artanh_over_argument = (15 - 4 * square) / (15 - 9 * square)  # Padé: no 0/0 for a plane wave.
-    return 2 - 2 * line / (1 + line) * artanh_over_argument
-
-
 def near_responses(
     responses: Responses,
     frequencies_hz: Float[ArrayLike, " bin"],
@@ -119,22 +99,20 @@ def near_responses(
     positions_m, shadowed = place_channels(responses) if placement is None else placement
     directions, shadowed = jnp.asarray(directions), shadowed[:, None]
     radius_m = safe_sqrt(jnp.sum(positions_m**2, -1, keepdims=True))
+    nearness = jnp.asarray(nearness).reshape(1, -1) - shadowed / _CHAMBER_M
+    nearness = jnp.where(nearness < 0, 0, nearness)  # `maximum` would halve the gradient at 0.
     # A source inside a head is taken to be just outside it. In free field it may be anywhere.
-    nearness = jnp.asarray(nearness).reshape(1, -1)
     nearness = nearness / jnp.maximum(shadowed * nearness * radius_m / MOST_CLOSENESS, 1)
     closeness = jnp.minimum(nearness * radius_m, MOST_CLOSENESS)
 
     ratio, detour_m = spherical_wave(positions_m, directions, nearness)
-    seen = normalise(directions[None] - nearness[..., None] * positions_m[:, None])
-    axes = normalise(positions_m)[:, None]
-    cosine, seen_cosine = jnp.sum(axes * directions[None], -1), jnp.sum(axes * seen, -1)
-    sine = safe_sqrt(jnp.sum(jnp.cross(axes, directions[None]) ** 2, -1))
-
+    parallax = (1 - shadowed) * nearness
+    seen = normalise(directions[None] - parallax[..., None] * positions_m[:, None])
     # The far response already holds the path of a plane wave from where the source is seen.
-    creep = _creep(cosine, sine, closeness) - _creep(seen_cosine, sine / ratio, 0.0)
-    path_m = detour_m + radius_m * (seen_cosine + shadowed * creep)
+    path_m = detour_m + jnp.sum(positions_m[:, None] * seen, -1)
+    free = responses.at(frequencies_hz, seen, path_m / SPEED_OF_SOUND)
 
-    wavenumbers = (2 * jnp.pi / SPEED_OF_SOUND * jnp.asarray(frequencies_hz))[:, None, None]
-    bass = shadowed[None] / (1 + (wavenumbers * radius_m[None] / _CORNER_KA) ** 2)
-    gain = (1 + bass * (_static_gain(cosine, closeness) - 1)[None]) / ratio[None]
-    return responses.at(frequencies_hz, seen, path_m / SPEED_OF_SOUND) * gain
+    ka = 2 * jnp.pi / SPEED_OF_SOUND * jnp.asarray(frequencies_hz)[:, None] * radius_m.T
+    cosine = einsum("cx,dx->cd", normalise(positions_m), directions)
+    log_gain, path_radii = shadowed[None, None] * shadow_change(ka, closeness, cosine)
+    return free * phasor(-ka[..., None] * path_radii) * (jnp.exp(log_gain) / ratio[None])

@@ -21,6 +21,7 @@ nav:
   - Methods and results:
       - methods.md
       - focus.md
+      - near-field.md
       - models.md
       - results.md
       - benchmarks.md

@@ -13,6 +13,7 @@ nav:
   - Guides:
       - own-device.md
       - rendering.md
+      - voice.md
       - devices.md
       - simulation.md
       - training.md

@@ -7,7 +7,7 @@ are those of the test split, and the one who enrols is never the one who is scor
 
 import argparse
 import functools
-import itertools
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -152,7 +152,8 @@ class Glasses:
     def renderer(self, kind: Any, mics: list[int], **options: Any) -> Any:
         """A `Renderer` or a `StreamRenderer` for these microphones."""
         ears = self.array.select(EARS).responses
-        return kind(self.method, self.array.select(mics), ears, RATE_HZ, self.model, **options)
+        array, options = self.array.select(mics), options | {"check_microphones": False}
+        return kind(self.method, array, ears, RATE_HZ, self.model, **options)
 
     def takes(self, name: str, mics: list[int]) -> list[Take]:
         """One for each loudspeaker."""
@@ -162,46 +163,51 @@ class Glasses:
 def real_table(glasses: Glasses, sizes: list[str]) -> None:
     """NMSE and colouration, alone, together with a talker, in turns, and with the wearer silent."""
     columns = "Alone", "At once", "In turns", "Wearer silent", "Reported when alone, silent"
-    print_heading("Real glasses: NMSE, colouration", "Wearer", *columns)
-    kinds = {"offline": fb.Renderer, "streamed": fb.StreamRenderer}
-    for size, (manner, kind) in itertools.product(sizes, kinds.items()):
+    print_heading("Offline: NMSE, colouration", "Wearer", *columns)
+    for size in sizes:
         mics = MICROPHONES[size]
         for label, voice in glasses.voices(mics).items():
-            if (manner, label) == ("streamed", "Enrolled"):
-                continue
-            renderer = glasses.renderer(kind, mics, voice=voice)
-            if (manner, voice) == ("streamed", "off"):
-                silent = scores(renderer, glasses.takes("silent", mics))
-                print_row(f"{size.capitalize()}, {manner}", label, "", "", "", silent, "")
-                continue
+            renderer = glasses.renderer(fb.Renderer, mics, voice=voice)
             found = [scores(renderer, glasses.takes(name, mics)) for name in glasses.sounds]
-            reported = f"{found[0][2]:.0%}, {found[-1][2]:.0%}"
-            print_row(f"{size.capitalize()}, {manner}", label, *found, reported)
+            print_row(size.capitalize(), label, *found, f"{found[0][2]:.0%}, {found[-1][2]:.0%}")
+
+
+def stream_table(glasses: Glasses, sizes: list[str]) -> None:
+    """The same streamed, which is slow, so only where there is a target."""
+    wanted = {
+        "Not looked for": ("silent",),
+        "No set-up": ("alone", "turns", "silent"),
+        "Enrolled with ears": ("alone", "at once", "silent"),
+    }
+    columns = "Alone", "At once", "In turns", "Wearer silent, talker ahead"
+    print_heading("Streamed: NMSE, colouration", "Wearer", *columns)
+    for size in sizes:
+        mics = MICROPHONES[size]
+        voices, takes = glasses.voices(mics), {x: glasses.takes(x, mics) for x in glasses.sounds}
+        takes["silent"] = [takes["silent"][LOUDSPEAKERS.index("centerLsp")]]
+        for label, names in wanted.items():
+            renderer = glasses.renderer(fb.StreamRenderer, mics, voice=voices[label])
+            found = [scores(renderer, takes[x]) if x in names else "" for x in takes]
+            print_row(size.capitalize(), label, *found)
 
 
 def gain_table(glasses: Glasses, sizes: list[str]) -> None:
-    """How far the voice moves, and what that does to a talker who speaks in turn or at once."""
+    """How far the voice moves, and what that does to a talker ahead, in turn or at once."""
     columns = "Voice alone", "Talker in turn", "At once: NMSE, colouration"
     print_heading("Voice gain, no set-up, offline", "Asked", *columns)
+    ahead = LOUDSPEAKERS.index("centerLsp")
+    own, other, turns = (glasses.sounds[name][ahead] for name in ("alone", "silent", "turns"))
     others_turn = ~WEARERS_TURN & ~np.roll(WEARERS_TURN, RATE_HZ // 4)
     for size in sizes:
-        mics, sounds = MICROPHONES[size], glasses.sounds
-
-        def outputs(renderer: Any, name: str, mics: list[int] = mics) -> np.ndarray:
-            return np.array([render(renderer, x.microphones)[0] for x in glasses.takes(name, mics)])
-
+        mics, heard = MICROPHONES[size], {}
         for gain_db in (0, *GAINS_DB):
             renderer = glasses.renderer(fb.Renderer, mics, voice="auto", voice_gain_db=gain_db)
-            heard = outputs(renderer, "alone"), outputs(renderer, "turns")[..., others_turn]
-            if not gain_db:
-                plain = heard
-                continue
-            wanted = [
-                take_of(own + other, mics)._replace(ears=(10 ** (gain_db / 20) * own + other)[EARS])
-                for own, other in zip(sounds["alone"], sounds["silent"], strict=True)
-            ]
-            changes = map(level_db, heard, plain)
-            print_row(size.capitalize(), f"{gain_db:+}", *changes, scores(renderer, wanted))
+            alone, both = (render(renderer, take_of(x, mics).microphones)[0] for x in (own, turns))
+            heard[gain_db] = alone, both[:, others_turn]
+            wanted = (10 ** (gain_db / 20) * own + other)[EARS]
+            at_once = scores(renderer, [take_of(own + other, mics)._replace(ears=wanted)])
+            changes = map(level_db, heard[gain_db], heard[0])
+            print_row(size.capitalize(), f"{gain_db:+}", *changes, at_once)
 
 
 def simulated_takes(data: Path) -> Iterator[tuple[str, list[Take]]]:
@@ -242,24 +248,48 @@ def simulated_table(data: Path, method: str, model: Path | None) -> None:
         print_row(label, *found, f"{found[-1][2]:.0%}")
 
 
+def cost_table(glasses: Glasses, size: str) -> None:
+    """Processor time. Compiling counts only if JAX has no cache of compiled code."""
+    print_heading("Stream", "Start in s", "ms a hop, wearer silent", "ms a hop, in turns")
+    mics = MICROPHONES[size]
+    glasses.renderer(fb.Renderer, mics)  # What both streams share is compiled here.
+    for label, voice in (("Not looked for", "off"), ("No set-up", "auto")):
+        start_s = time.process_time()
+        renderer = glasses.renderer(fb.StreamRenderer, mics, voice=voice)
+        cells = [f"{time.process_time() - start_s:.1f}"]
+        for name in ("silent", "turns"):
+            signals, times_s = glasses.takes(name, mics)[0].microphones, []
+            for _ in range(3):
+                renderer.reset()
+                start_s = time.process_time()
+                renderer.process(signals)
+                times_s.append(time.process_time() - start_s)
+            cells.append(f"{1000 * min(times_s) * renderer.engine.rig.hop / LENGTH:.2f}")
+        print_row(label, *cells)
+
+
 def main() -> None:
     """Print the tables."""
-    tables = ("real", "gain", "simulated")
+    tables = ("offline", "gain", "simulated", "streamed")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--method", default="focus")
     parser.add_argument("--model", type=Path, help="the default is the shipped model")
-    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    parser.add_argument("--tables", nargs="+", choices=(*tables, "cost"), default=tables)
     parser.add_argument("--microphones", nargs="+", choices=MICROPHONES, default=list(MICROPHONES))
     options = parser.parse_args()
     try:
         glasses = Glasses(options.data, options.method, options.model)
-        if "real" in options.tables:
+        if "offline" in options.tables:
             real_table(glasses, options.microphones)
         if "gain" in options.tables:
             gain_table(glasses, options.microphones)
         if "simulated" in options.tables:
             simulated_table(options.data, options.method, options.model)
+        if "streamed" in options.tables:
+            stream_table(glasses, options.microphones)
+        if "cost" in options.tables:
+            cost_table(glasses, options.microphones[0])
     except (fb.InputError, OSError) as error:
         parser.exit(2, f"{error}\n")
 

@@ -97,7 +97,10 @@ class Geometry(NamedTuple):
         bass = bins[self.frequencies_hz <= 2000]
         turn[bass] = np.angle(self._shading(bass).sum((1, 2)))
         turn[len(bass) :] = turn[bass[-1]]
-        responses = self._from_points(bins, self.mouth_m[None])[..., 0] * self._gains(bins)
+        # Where an array is measured as nearly deaf, its inverse is regularised as in the solve.
+        gains = self._gains(bins)
+        gains = gains * (1 + _NOISE_FLOOR / (np.mean(gains**2, 1, keepdims=True) + 1e-12))
+        responses = self._from_points(bins, self.mouth_m[None])[..., 0] * gains
         return responses.T * np.exp(1j * turn)
 
     def whitener(self) -> Complex[np.ndarray, "mic mic bin"]:

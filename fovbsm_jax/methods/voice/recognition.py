@@ -77,7 +77,8 @@ def judge(places: Places, spectra: Spectra) -> Bool[Array, " frame"]:
     mics, frames, _ = spectra.shape
     bass = spectra[..., _FIRST_BIN : _FIRST_BIN + _BANDS * _BAND_BINS]
     bands = bass.reshape(mics, frames, _BANDS, _BAND_BINS).transpose(3, 2, 1, 0)
-    outer = sum(x[..., None] * jnp.conj(x[..., None, :]) for x in bands)
+    first, *others = (x[..., None] * jnp.conj(x[..., None, :]) for x in bands)
+    outer = sum(others, first)
     powers = jnp.sum(power(bands), (0, 3)) + _SILENT
     packed = (outer.real + outer.imag).reshape(_BANDS, frames, -1) / powers[..., None]
     weights = jnp.sqrt(powers) / jnp.sqrt(powers).sum(0, keepdims=True)

@@ -5,7 +5,7 @@ So a model, or an enrolment, is only where the signature starts, and what says h
 ears.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,13 +51,14 @@ def make_template(
     start = np.where(enrolled, _ENROLLED_WEIGHT * unit(microphones), _MODEL_WEIGHT * unit(typical))
     recorded = enrolled & (ears is not None)
     excess = np.abs(unit(start)) ** 2 - 1 / len(start)
-    return Template(
+    parts: Any = (
         start,
-        np.where(recorded, microphones, typical),  # type: ignore[arg-type]
-        np.zeros((2, len(enrolled)), complex) if ears is None else ears,  # type: ignore[arg-type]
+        np.where(recorded, microphones, typical),
+        np.zeros((2, len(enrolled)), complex) if ears is None else ears,
         recorded,
         excess / (np.sum(excess**2, 0) + 1e-4),
     )
+    return Template(*parts)
 
 
 def signature_of(template: Template, learned: Signature) -> Signature:

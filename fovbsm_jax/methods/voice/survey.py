@@ -1,7 +1,7 @@
 """Offline: one pass over a recording, to find when the wearer speaks and learn the signature."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ class Survey(NamedTuple):
 def _recognise(places: Places, activity: Activity, hops: Array) -> tuple[Activity, Array, Array]:
     spectra = analyse(hops)
 
-    def step(before: Activity, frame: tuple[Array, Array]) -> tuple[Activity, tuple[Array, Array]]:
+    def step(before: Activity, frame: tuple[Array, Array]) -> tuple[Activity, tuple[Any, Any]]:
         now = before.after(*frame)
         return now, (now.silent_for == 0, now.covers(frame[1]))
 

@@ -54,7 +54,7 @@ def make_template(
     parts: Any = (
         start,
         np.where(recorded, microphones, typical),
-        np.zeros((2, len(enrolled)), complex) if ears is None else ears,
+        np.zeros((2, typical.shape[1]), typical.dtype) if ears is None else ears,
         recorded,
         excess / (np.sum(excess**2, 0) + 1e-4),
     )

@@ -74,8 +74,8 @@ def run(options: Options) -> None:
         write_csv(table, [*axes, *sweep_report.EAR_COLUMNS], sweep_report.point_rows(result))
         header = {"format": "fovbsm sweep", "version": FORMAT_VERSION, "data": data}
         write_json(record, header | {"soft": recipe.soft, "best": result.best()} | result._asdict())
-        write_text(page, sweep_report.sweep_page(result, line, data["as_paper"]))
-    print(line, *sweep_report.summary_lines(result, data["as_paper"]), sep="\n")
+        write_text(page, sweep_report.sweep_page(result, line, bool(data["as_paper"])))
+    print(line, *sweep_report.summary_lines(result, bool(data["as_paper"])), sep="\n")
     print(
         sweep_report.sensitivity_table(result),
         f"The report is {options.out / 'sweep.html'}",

@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
@@ -195,10 +195,10 @@ def run_request(request: Request, progress: Progress) -> Evaluation:
         folder = None if request.speech is None else local_path(request.speech)
         speech = held_out_speech(material.dataset, folder)
     count, total = len(material.order), len(material.order) + request.cue_azimuths
-    files = nullcontext([]) if request.out is None else staged(local_path(request.out), *FILES)
+    files = staged(Path()) if request.out is None else staged(local_path(request.out), *FILES)
     with files as paths, _held_warnings() as held:
         results = compare(material, lambda done, _: progress(done, total))
-        results["models"] = list(map(os.fspath, request.models))
+        results["models"] = [os.fspath(model) for model in request.models]
         if isinstance(material, Recordings):  # A simulated scene's faults are no news.
             results["notes"] += list(held)
         elif request.cue_azimuths:

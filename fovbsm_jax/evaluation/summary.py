@@ -108,7 +108,7 @@ def summarise(rows: Sequence[Row]) -> dict[str, Any]:
     measures = {name: (x := _column(rows, name))[~np.isnan(x)] for name in MEASURES}
     statistics = {name: _statistics(values) for name, values in measures.items() if len(values)}
     groups = {
-        name: _group([rows[k] for k in np.flatnonzero(chosen)], list(statistics))
+        name: _group([rows[k] for k in np.flatnonzero(chosen).tolist()], list(statistics))
         for name, chosen in _groups(rows).items()
     }
     gains_db = _column(rows, "gain_waveform_db")

@@ -34,7 +34,7 @@ class _Tally:
 
     def add(self, trial: Trial, label: str, frequencies_hz: np.ndarray) -> None:
         measures, by_bin_db = trial.scores[label]
-        row = {"scene": trial.index, "method": label} | trial.conditions | measures
+        row: Row = {"scene": trial.index, "method": label} | trial.conditions | measures
         for domain, nmse_db in by_bin_db.items():
             for kind, baseline in _GAINS.items():
                 baseline_db = trial.scores[baseline].measures[f"nmse_{domain}_db"]

@@ -243,7 +243,7 @@ def simulated_table(data: Path, method: str, model: Path | None) -> None:
     }
     print_heading("Simulated aria5, offline: NMSE, colouration", *takes, "Reported at 25 cm")
     for label, voice in voices.items():
-        renderer = fb.Renderer(method, "aria5", None, RATE_HZ, model, voice=voice)
+        renderer = fb.Renderer(method, model=model, voice=voice, check_microphones=False)
         found = [scores(renderer, scenes) for scenes in takes.values()]
         print_row(label, *found, f"{found[-1][2]:.0%}")
 

@@ -1,8 +1,9 @@
 PYTHON ?= python3
 SPEECH ?= data/LibriSpeech/train-clean-100
+TESTS ?= tests
 BIN := .venv/bin
 
-.PHONY: demo test docs bench results
+.PHONY: demo test floors docs bench results
 
 demo: .venv/ready
 	$(BIN)/fovbsm demo --out out/demo
@@ -12,6 +13,14 @@ test: .venv/ready-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# The tests with the lowest version of each dependency that pyproject.toml allows. Use Python 3.11.
+floors: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/floors
+	$(BIN)/uv pip compile --quiet --python .venv/floors --resolution lowest-direct pyproject.toml -o .venv/floors/pins.txt
+	$(BIN)/uv pip install --quiet --python .venv/floors -c .venv/floors/pins.txt -e ".[dev]"
+	.venv/floors/bin/pytest -q $(TESTS)
 
 docs: .venv/ready-dev
 	$(BIN)/mkdocs build --strict

@@ -17,6 +17,7 @@ nav:
       - devices.md
       - simulation.md
       - training.md
+      - own-method.md
       - evaluation.md
       - listening.md
   - Methods and results:

@@ -34,6 +34,8 @@ ROWS = {
         ("One step", "training.step_ms", "{:.0f} ms"),
         ("Of which the solve and the loss", "training.solve_and_loss_ms", "{:.0f} ms"),
         ("Compiling the step", "training.compile_s", "{:.0f} s"),
+        ("Input for `paper`: samples per CPU-second", "input_pipeline.samples_per_cpu_s", "{:.0f}"),
+        ("The same in the first epoch", "input_pipeline.first_epoch_samples_per_cpu_s", "{:.0f}"),
         ("A sweep of 1,000 points on a scene of 3 s", "sweep_1000_points.seconds", "{:.1f} s"),
     ],
     "Streaming `focus` on one core": [

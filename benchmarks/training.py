@@ -1,4 +1,9 @@
-"""Training speed, where a step's time goes, and a sweep."""
+"""Training speed, where a step's time goes, the input pipeline, and a sweep."""
+
+import dataclasses
+import tempfile
+import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -6,9 +11,57 @@ from scenes import conversation
 from timing import require, timed
 
 import fovbsm_jax as fb
+from fovbsm_jax.io.atomic import write_json
+from fovbsm_jax.io.stored import save_acoustics
 from fovbsm_jax.methods.learning import Batch
+from fovbsm_jax.simulation import storage
+from fovbsm_jax.simulation.recipe import DatasetRecipe
+from fovbsm_jax.training.batches import TrainingBatches, epoch_steps, prefetched
 from fovbsm_jax.training.recipe import load_training_recipe
+from fovbsm_jax.training.scenes import Devices, Scenes, open_datasets
+from fovbsm_jax.training.sharding import distribute
 from fovbsm_jax.training.step import Setting, Trainer
+
+
+def _write_noise(folder: Path, count: int) -> None:
+    """A data set with the paper's shapes. Reading does not care what the samples are."""
+    recipe = DatasetRecipe(train=count, validation=0, test=0)
+    header = {"format": "fovbsm data set", "version": storage.FORMAT_VERSION, "speech": ""}
+    header |= {"array": "aria5", "hrtf": "KU100", "recipe": dataclasses.asdict(recipe)}
+    write_json(folder / storage.HEADER, header)
+    save_acoustics(folder / storage.ACOUSTICS, fb.load_array("aria5"), fb.load_hrtf())
+    noise = np.random.default_rng(0).standard_normal((7, 48000), np.float32)
+    for index in range(count):
+        scene = fb.Scene(recipe.rooms[0], (fb.Talker(float(index), 0.0, 1.0),))
+        signals = fb.Signals(noise[:5] + index, noise[5:] + index, (0.3,), (0.0,))
+        storage.write_scene(folder, "train", index, fb.Example(scene, signals, ("noise",)))
+
+
+def input_pipeline(count: int = 320, later_epochs: int = 6) -> dict:
+    """Samples per second of processor time for `paper`, from the file cache to the device.
+
+    The first epoch also reads each scene's description, and is timed apart.
+    """
+    recipe = load_training_recipe("paper")
+    with tempfile.TemporaryDirectory() as folder:
+        _write_noise(Path(folder), count)
+        scenes = Scenes(open_datasets([folder], "train"), Devices())
+        batch_of, steps = TrainingBatches(scenes, recipe), epoch_steps(scenes, recipe.batch_size)
+
+        def samples_per_cpu_s(which: range) -> float:
+            start = time.process_time()
+            with prefetched(lambda k: distribute(batch_of(k)[1], True), which, 2) as batches:
+                for batch in batches:
+                    jax.block_until_ready(batch)
+            spent_s = time.process_time() - start
+            numbers = np.asarray(batch.ears).mean((1, 2)), np.asarray(batch.angles_deg)[:, 0]
+            require(np.allclose(*numbers, atol=0.1), "a batch's samples and labels do not match")
+            return len(which) * recipe.batch_size / spent_s
+
+        return {
+            "first_epoch_samples_per_cpu_s": samples_per_cpu_s(range(steps)),
+            "samples_per_cpu_s": samples_per_cpu_s(range(steps, (1 + later_epochs) * steps)),
+        }
 
 
 def details() -> dict:
@@ -49,5 +102,6 @@ def details() -> dict:
             "features_once_ms": 1e3 * features.seconds,
             "compile_s": full.compile_s,
         },
+        "input_pipeline": input_pipeline(),
         "sweep_1000_points": {"seconds": sweep.seconds, "compile_s": sweep.compile_s},
     }

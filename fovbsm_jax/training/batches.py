@@ -15,7 +15,6 @@ import numpy as np
 
 from fovbsm_jax.methods.learning import Batch
 from fovbsm_jax.training.recipe import TrainingRecipe
-from fovbsm_jax.training.samples import empty_rows
 from fovbsm_jax.training.scenes import Scenes
 
 Summaries = Callable[[int, float], Any]
@@ -47,8 +46,8 @@ def load_batch(
 ) -> tuple[int, Batch]:
     """The rows' device, and their batch. For the length 0, no samples are read."""
     device = scenes.places[rows[0].scene].device
-    microphones = empty_rows(len(rows), scenes.devices[device].array.count, length)
-    ears = empty_rows(len(rows), 2, length)
+    microphones = scenes.buffers.empty(len(rows), scenes.devices[device].array.count, length)
+    ears = scenes.buffers.empty(len(rows), 2, length)
     for k, row in enumerate(rows if length else ()):
         scenes.read(row.scene, row.where, microphones[k], ears[k])
     labels = np.array([(*scenes.label(row.scene), row.counts) for row in rows], np.float32)

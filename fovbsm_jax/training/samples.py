@@ -5,6 +5,8 @@ system's file cache to memory that a device can take as it is.
 """
 
 import math
+import weakref
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +18,27 @@ _ALIGNMENT_BYTES = 64
 _SAMPLE_BYTES = np.dtype(np.float32).itemsize
 
 
-def empty_rows(*shape: int) -> np.ndarray:
-    """Like `np.empty` for float32, but aligned."""
-    size = math.prod(shape) * _SAMPLE_BYTES
-    memory = np.empty(size + _ALIGNMENT_BYTES, np.uint8)
-    skipped = -memory.ctypes.data % _ALIGNMENT_BYTES
-    return memory[skipped : skipped + size].view(np.float32).reshape(shape)
+class Buffers:
+    """Aligned float32 arrays, whose memory is used again once nothing refers to it any more.
+
+    The system maps and clears new memory page by page, which costs more than filling it.
+    """
+
+    def __init__(self) -> None:
+        self._free: defaultdict[int, list[np.ndarray]] = defaultdict(list)
+
+    def empty(self, *shape: int) -> np.ndarray:
+        """Like `np.empty`. Several threads may call it."""
+        size = math.prod(shape) * _SAMPLE_BYTES
+        try:
+            memory = self._free[size].pop()
+        except IndexError:
+            memory = np.empty(size + _ALIGNMENT_BYTES, np.uint8)
+        skipped = -memory.ctypes.data % _ALIGNMENT_BYTES
+        # Every view of `lent` keeps it alive, as does a device that has yet to read it.
+        lent = np.frombuffer(memory.data[skipped : skipped + size], np.float32)
+        weakref.finalize(lent, self._free[size].append, memory)
+        return lent.reshape(shape)
 
 
 class SampleFile(NamedTuple):

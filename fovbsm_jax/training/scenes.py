@@ -10,7 +10,7 @@ from fovbsm_jax.filters.rig import Rig, prepare_rig
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.stored import same_signature, signature
 from fovbsm_jax.simulation.dataset import Dataset
-from fovbsm_jax.training.samples import SampleFile
+from fovbsm_jax.training.samples import Buffers, SampleFile
 
 _PROBE_DIRECTIONS = 16
 
@@ -92,7 +92,7 @@ class Scenes:
         places.sort(key=lambda place: place.device)
         count = min(most or len(places), len(places))
         self.places = [places[k * len(places) // count] for k in range(count)]
-        self.devices = devices
+        self.devices, self.buffers = devices, Buffers()
         self.by_device: dict[int, list[int]] = {}
         for scene, place in enumerate(self.places):
             self.by_device.setdefault(place.device, []).append(scene)

@@ -5,6 +5,7 @@ import json
 import shutil
 from collections import Counter
 
+import jax
 import numpy as np
 import pytest
 from fixtures.synthetic import ROOM, VERSION_1, synthetic_hrtf, write_dataset
@@ -20,6 +21,7 @@ from fovbsm_jax.training.batches import (
     prefetched,
     validation_rows,
 )
+from fovbsm_jax.training.samples import Buffers
 from fovbsm_jax.training.scenes import Devices, Scenes, open_datasets
 
 
@@ -135,3 +137,18 @@ def test_data_sets_of_two_rates_are_refused(data, tmp_path):
     (folder / "dataset.json").write_text(json.dumps(header))
     with pytest.raises(InputError, match="one rate at a time"):
         scenes_of(data, folder)
+
+
+def test_memory_is_used_again_but_not_while_a_view_or_a_device_holds_it():
+    buffers = Buffers()
+    first = buffers.empty(4, 100)
+    first[:] = 1
+    address, row, on_device = first.ctypes.data, first[2], jax.device_put(first)
+    del first
+    buffers.empty(4, 100)[:] = 2
+    assert (row == 1).all()
+    del row
+    buffers.empty(4, 100)[:] = 3
+    assert (np.array(on_device) == 1).all() and address % 64 == 0
+    buffers.empty(7)[:] = 4
+    assert (buffers.empty(7) == 4).all()

@@ -47,7 +47,8 @@ def save_model(folder: Location, model: Model) -> None:
 
 def read_model(source: StrPath) -> tuple[Location, Model, dict[str, np.ndarray]]:
     """A model's folder, its record without a network, and its arrays as they are stored."""
-    is_shipped = isinstance(source, str) and source in SHIPPED
+    # The command line gives a name as a path. A folder of that name then comes first.
+    is_shipped = str(source) in SHIPPED and (isinstance(source, str) or not Path(source).exists())
     folder: Location = SHIPPED[str(source)] if is_shipped else as_location(source)
     if (folder / "model" / "model.json").exists():
         folder = folder / "model"

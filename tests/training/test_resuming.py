@@ -46,7 +46,7 @@ def test_the_cache_folder_can_be_deleted_in_the_middle_of_a_run(tiny, data, tmp_
     (broken / "cache" / f".{name}.left-by-a-kill.npy").touch()
     train(recipe, [data], broken)
     assert_same_run(broken, whole, recipe)
-    of_training, _ = sorted((broken / "cache").iterdir())
+    (of_training,) = (broken / "cache").glob("train-*.npy")
     table = np.load(of_training)["0"]
     assert table.shape[:2] == (8, 2) and not np.allclose(table[:, 0], table[:, 1])
 

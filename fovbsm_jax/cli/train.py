@@ -22,8 +22,8 @@ class Options:
     method: str | None = None
     """net, focus, or your own Flax module as MODULE:CLASS. The default is the recipe's."""
     recipe: str | None = None
-    """compact, paper, paper-narrow, compact-doa, focus, or a TOML file. The default is the recipe
-    of --init, or else that of --method, or else compact."""
+    """A TOML file, or a name such as compact, paper, paper-narrow or focus. The default is the
+    recipe of --init, or else that of --method, or else compact."""
     init: str | None = None
     """Start from this model's weights: a folder, or the name of a shipped model."""
     epochs: int | None = None

@@ -39,10 +39,10 @@ def _nmse(outcome: Outcome) -> Terms:
 
 def _reseeded(module: nnx.Module, seed: Array | None) -> Any:
     """A copy that one scene may change, with random streams of its own."""
-    graph, keys, rest = nnx.split(module, nnx.RngKey, ...)
+    graph, keys, *rest = nnx.split(module, nnx.RngKey, ...)
     if seed is not None:
         keys = jax.tree.map(lambda key: jax.random.fold_in(key, seed), keys)
-    return nnx.merge(graph, keys, rest, copy=True)
+    return nnx.merge(graph, keys, *rest, copy=True)
 
 
 @dataclass(frozen=True)

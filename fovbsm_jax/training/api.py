@@ -201,7 +201,8 @@ def train(
     given = {"epochs": epochs, "batch_size": batch_size, "seed": seed}
     keys = {name: value for name, value in given.items() if value is not None}
     if isinstance(recipe, Mapping):
-        recipe, keys = None, dict(recipe) | keys
+        keys = dict(recipe) | keys
+        recipe = None
     job = make_job(method, data, out, recipe, keys, init, loss, optimiser)
     controls = Controls(
         checkpoint_every,

@@ -113,7 +113,7 @@ class Checkpoints:
                 f"{source}: this checkpoint cannot be read ({error!s:.80}). Delete it to resume "
                 "from the one before."
             ) from error
-        arrays, structure = restored["arrays"], jax.tree.structure(like.optimiser)
-        leaves = [arrays["optimiser"][str(k)] for k in range(structure.num_leaves)]
+        arrays, (blanks, structure) = restored["arrays"], jax.tree.flatten(like.optimiser)
+        leaves = [arrays["optimiser"][str(k)] for k in range(len(blanks))]
         state = TrainState(arrays["weights"], jax.tree.unflatten(structure, leaves))
         return state, arrays["best"], Progress(**restored["progress"])

@@ -123,7 +123,7 @@ class Run:
                 f"the data has {len(self._devices)} different devices, and this method fits one "
                 "only. Give data sets that share one array and one HRTF set."
             )
-        self._given = {}
+        self._given: dict[str, Any] = {}
         if job.init is not None:
             self._given = job.init.weights_for(self._architecture, learning.outline())
             if module is not None:  # Its arrays that are not trained come from the model too.

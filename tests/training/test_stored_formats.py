@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from fixtures.synthetic import ROOM, TRIANGLE, VERSION_1, synthetic_hrtf
-from saved_runs import flat, read_log, train
+from saved_runs import flat, last_checkpoint, read_log, train
 
 from fovbsm_jax.acoustics.arrays import BUILT_IN, FreeFieldArray
 from fovbsm_jax.acoustics.stft import stft
@@ -15,6 +15,7 @@ from fovbsm_jax.errors import InputError
 from fovbsm_jax.methods.model_files import fits_array, load_model
 from fovbsm_jax.methods.module_weights import weights_of
 from fovbsm_jax.simulation.dataset import Dataset
+from fovbsm_jax.training.run_folder import begun_recipe
 
 
 @pytest.mark.parametrize(("split", "count"), [("train", 2), ("validation", 1), ("test", 1)])
@@ -111,3 +112,13 @@ def test_a_newer_or_damaged_file_is_explained(name, damage, message, tiny, tmp_p
         Dataset(folder / "dataset")[0]
         load_model(folder / "run")
         train(tiny, [folder / "dataset"], folder / "run")
+
+
+def test_a_version_2_run_opens_whole(tiny, tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version2") / "run", tmp_path / "run")
+    _, best, progress = last_checkpoint(folder, tiny)
+    assert begun_recipe(folder) == tiny and progress.step == 6
+    assert [row["validation_doa"] for row in progress.history] == pytest.approx(
+        [row["validation_doa"] for row in read_log(folder)], rel=1e-4
+    )
+    np.testing.assert_array_equal(flat(weights_of(load_model(folder).network)), flat(best))

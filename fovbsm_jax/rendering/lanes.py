@@ -21,13 +21,13 @@ from fovbsm_jax.rendering.microphones.faults import Wiring
 from fovbsm_jax.rendering.setup import Setup
 from fovbsm_jax.rendering.streaming import (
     SOLVE_PHASE,
-    TURN_PHASE,
     StreamState,
     phase_of,
     renew_plan,
     start_stream,
     take_hop,
     turn,
+    turn_is_due,
 )
 
 HANDOVER_HOPS = 12
@@ -120,11 +120,11 @@ class Lanes:
 
         The output does not wait for a turn or a solve, which go on while the device plays it.
         """
-        phase = phase_of(int(state.hops_done))
+        hops_done, planned_deg = int(state.hops_done), np.array(state.head["deg"])
         state, output = _take_hop[bool(self._smoothing)](self._tree, lane.leaves, state, hop)
-        if phase == TURN_PHASE and not np.array_equal(head_deg, np.array(state.head["deg"])):
+        if turn_is_due(hops_done, head_deg, planned_deg):
             state = _turn(self._tree, lane.leaves, state, head_deg)
-        elif phase == SOLVE_PHASE and state.stale:
+        elif phase_of(hops_done) == SOLVE_PHASE and state.stale:
             state = _renew_plan(self._tree, lane.leaves, state)
         return state, output
 
@@ -143,7 +143,8 @@ class Lanes:
         lane, places = self._whole, _places(self._setup.layout, wiring.used)
         if places != lane.places:
             engine = self._setup.engine_for(places)
-            leaves, tree = jax.tree.flatten(engine)
+            flat: Any = jax.tree.flatten(engine)
+            leaves, tree = flat
             if engine is None or tree != self._tree:
                 return None
             lane = _Lane(engine, leaves, places)

@@ -74,4 +74,5 @@ def routed_plan(plan: Plan, routing: Routing | None) -> Plan:
     if routing is None:
         return plan
     filters = einsum("feu,um->fem", plan.filters, routing.astype(plan.filters.dtype))
-    return Plan(filters, None if plan.variation is None else _Routed(plan.variation, routing))
+    variation: Any = None if plan.variation is None else _Routed(plan.variation, routing)
+    return Plan(filters, variation)

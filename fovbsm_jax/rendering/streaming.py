@@ -22,6 +22,8 @@ from fovbsm_jax.rendering.plans import Routing, checked_plan, route, routed_plan
 
 _HOP_S = 0.016
 TURN_PHASE, SOLVE_PHASE = 2, 3
+_AUDIBLE_TURN_DEG, _SMALL_TURN_HOPS = 1.0, 16
+"""A turn below about the least audible angle can wait 256 ms."""
 _GLIDE_HOPS = PERIOD
 """New filters take over in equal steps, of which the last comes as the next can be ready."""
 _OFFSET_HOPS = 64
@@ -168,6 +170,13 @@ def take_hop(
     return state._replace(hops_done=state.hops_done + 1), output
 
 
+def turn_is_due(hops_done: Any, head_deg: Any, planned_deg: Any) -> Any:
+    """For NumPy's arrays or JAX's. A tracker's jitter is followed only now and then."""
+    moved_deg = abs(head_deg - planned_deg).max()
+    least_deg = _AUDIBLE_TURN_DEG * (hops_done % _SMALL_TURN_HOPS >= PERIOD)
+    return (phase_of(hops_done) == TURN_PHASE) & (moved_deg > least_deg)
+
+
 def turn(engine: Engine, state: StreamState, head_deg: ArrayLike) -> StreamState:
     """The work of `TURN_PHASE`, if the head has moved."""
     return state._replace(head=_head_of(turn_head(engine.rig, head_deg)), stale=jnp.array(True))
@@ -212,11 +221,11 @@ def stream_step(
     """
     if block.shape != (wanted := (engine.rig.array.count, engine.rig.hop)):
         raise InputError(f"a block must be shaped (mic, hop) = {wanted}, not {block.shape}")
-    phase = phase_of(state.hops_done)
+    hops_done = state.hops_done
     state, output = take_hop(engine, state, block, smoothing)
     if head_deg is not None:
         angles = jnp.asarray(head_deg, engine.rig.grid.dtype)
-        turns = (phase == TURN_PHASE) & jnp.any(angles != state.head["deg"])
+        turns = turn_is_due(hops_done, angles, state.head["deg"])
         state = jax.lax.cond(turns, lambda x: turn(engine, x, angles), lambda x: x, state)
-    solves = (phase == SOLVE_PHASE) & state.stale
+    solves = (phase_of(hops_done) == SOLVE_PHASE) & state.stale
     return jax.lax.cond(solves, lambda x: renew_plan(engine, x), lambda x: x, state), output

@@ -60,6 +60,13 @@ def test_a_turn_of_the_head_takes_effect_in_four_equal_steps(probe):
     np.testing.assert_allclose(gains_at_hop_ends, [1, 1, 1.25, 1.5, 1.75, *[2] * 6], atol=0.005)
 
 
+def test_a_turn_too_small_to_hear_waits_but_is_not_lost(probe):
+    probe.process(tone(2))
+    for hops, yaw_deg in ((12, 0), (4, 0.5)):
+        probe.process(tone(hops), head_deg=(0.5, 0, 0))
+        assert probe.state.head["deg"][0] == yaw_deg
+
+
 def test_a_changing_offset_is_taken_out_without_steps(probe):
     drift = np.tile(np.linspace(0.5, 0.8, 256 * 100), (5, 1))
     output = probe.process(drift)[0, 2000:]

@@ -21,8 +21,8 @@ _SOURCE_OVER_DIFFUSE = 2.0
 CLEAR_GAIN, GREAT_GAIN = 0.1, 0.5
 """Nats in each band: enough to choose between two known orders, and to doubt a given one."""
 _MOST_TRIALS = 32
-_MOST_LEVEL_RANGE = 4.0
-"""6 dB."""
+_MOST_LEVEL_RANGE = 3.2
+"""5 dB. On four front microphones of real glasses, the wearer makes at least 6.6."""
 
 Examples = Complex[np.ndarray, "window band mic mic"]
 

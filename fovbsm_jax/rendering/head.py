@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -113,8 +113,8 @@ def check_head_track(head_deg: HeadTrack | ArrayLike, duration_s: float) -> Head
 
 def as_head_track(head_deg: HeadTrack | ArrayLike) -> HeadTrack:
     """A track as it is, or a still head's yaw, pitch and roll as a track."""
-    times_s, angles = head_deg if isinstance(head_deg, HeadTrack) else ([0], [head_deg])
-    track = HeadTrack(*_as_arrays(times_s, angles))
+    given: Any = head_deg if isinstance(head_deg, HeadTrack) else ([0], [head_deg])
+    track = HeadTrack(*_as_arrays(*given))
     if not np.isfinite(track.angles_deg).all():
         raise InputError(f"head_deg: {_THREE_ANGLES}")
     if not (np.isfinite(track.times_s).all() and np.all(np.diff(track.times_s) >= 0)):

@@ -28,6 +28,10 @@ NARROW = slice(0, 16)
 TREBLE = slice(16, None)
 _CLOSE_COHERENCE = 0.7
 _DIRECTIONS = 200
+_MOUTHS_M = np.array(
+    [(x, 0, z) for x in (0.07, 0.09, 0.11, 0.13) for z in (-0.03, -0.05, -0.07, -0.09)]
+)
+"""Where the wearer's mouth may be, from the centre of the head."""
 
 
 class Ticks(NamedTuple):
@@ -49,7 +53,7 @@ class Layout(NamedTuple):
     """What the array's description predicts in the `NARROW` bands, with levels left aside."""
 
     waves: Complex[np.ndarray, "band mic direction"]
-    """Plane waves, with each microphone at unit power over all directions."""
+    """Plane waves, with each microphone at unit power over all directions, then near mouths."""
     diffuse: Complex[np.ndarray, "band mic mic"]
 
     @property
@@ -63,16 +67,20 @@ class Layout(NamedTuple):
 
 
 @stored_jit
-def _steering(array: MicrophoneArray, grid: np.ndarray) -> np.ndarray:
+def _steering(array: MicrophoneArray, grid: np.ndarray, nearness: np.ndarray) -> np.ndarray:
     centres_hz = _BIN_HZ * (_STARTS + (WIDTHS - 1) / 2)[NARROW]
-    return array.steering(centres_hz, grid)  # type: ignore[return-value]
+    return array.steering(centres_hz, grid, nearness)  # type: ignore[return-value]
 
 
 def layout_of(array: MicrophoneArray) -> Layout:
     """From the array's response over the directions in which it is known."""
-    waves = np.asarray(_steering(array, array.grid(_DIRECTIONS)), complex)
+    nearness = 1 / np.linalg.norm(_MOUTHS_M, axis=1)
+    places = np.concatenate([array.grid(_DIRECTIONS), _MOUTHS_M * nearness[:, None]])
+    steering = _steering(array, places, np.pad(nearness, (_DIRECTIONS, 0)))
+    waves, mouths = np.split(np.asarray(steering, complex), [_DIRECTIONS], 2)
     waves /= np.sqrt(np.mean(np.abs(waves) ** 2, 2, keepdims=True)) + 1e-30
-    return Layout(waves, waves @ waves.conj().swapaxes(1, 2) / _DIRECTIONS)
+    diffuse = waves @ waves.conj().swapaxes(1, 2) / _DIRECTIONS
+    return Layout(np.concatenate([waves, np.exp(1j * np.angle(np.nan_to_num(mouths)))], 2), diffuse)
 
 
 @functools.cache

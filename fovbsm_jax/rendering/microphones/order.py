@@ -1,6 +1,6 @@
 """Which order of the channels a recording fits.
 
-Each window is modelled as a diffuse field and one plane wave, from the direction that fits best.
+Each window is modelled as a diffuse field and the wave that fits best, plane or from the mouth.
 Only coherence counts, so gains, head shadow and a talker's distance matter little. The mirror
 image of a symmetric array fits as well as the array, so no recording can show that mistake.
 """

@@ -138,7 +138,8 @@ class _Listener:
         found = find_symptoms(window, self.close, np.asarray(self.loudness))
         self.found.append(found._replace(polarity=found.polarity.astype(np.int8)))
         healthy = ~found.faults.any(1) & ~found.silent.any(1)
-        for k in np.flatnonzero(found.sharing.any(1) & is_distant(window.covariance, healthy)):
+        telling = found.sharing.any(1) & is_distant(window.covariance, healthy)
+        for k in np.flatnonzero(telling).tolist():
             signs = np.where(found.polarity[k] < 0, -1, 1)
             self.examples.append((levels[k], window.covariance[k, NARROW] * np.outer(signs, signs)))
         self.examples = sorted(self.examples, key=lambda example: -example[0])[:_EXAMPLES]

@@ -137,7 +137,7 @@ class _Listener:
         self.loudness = max(_LOUDNESS_KEPT * self.loudness, levels.max())
         found = find_symptoms(window, self.close, np.asarray(self.loudness))
         self.found.append(found._replace(polarity=found.polarity.astype(np.int8)))
-        healthy = ~found.faults.any(1) & ~found.silent.any(1)
+        healthy = np.asarray(~found.faults.any(1) & ~found.silent.any(1))
         telling = found.sharing.any(1) & is_distant(window.covariance, healthy)
         for k in np.flatnonzero(telling).tolist():
             signs = np.where(found.polarity[k] < 0, -1, 1)

@@ -70,9 +70,13 @@ class Checkpoints:
         return ocp.CheckpointManager(self._local, options=options, item_handlers=handlers)
 
     def save(self, state: TrainState, best: Weights, progress: Progress) -> None:
-        """Store everything that the run needs to go on, unless this step is stored already."""
-        if not self._writes or progress.step in stored_steps(self._folder):
+        """Store everything that the run needs to go on."""
+        if not self._writes:
             return
+        # A run that SIGTERM stopped between an epoch and its validation stores that step again.
+        if (earlier := self._local / str(progress.step)).exists():
+            with tempfile.TemporaryDirectory(prefix=".replaced-", dir=self._local) as bin_folder:
+                earlier.rename(Path(bin_folder, "checkpoint"))
         items = ocp.args.Composite(
             arrays=ocp.args.StandardSave(jax.device_get(_flat(state, best))),
             progress=ocp.args.JsonSave(dataclasses.asdict(progress)),
@@ -84,7 +88,8 @@ class Checkpoints:
             self._upload(str(progress.step))
 
     def _upload(self, step: str) -> None:
-        if (self._folder / step).exists():  # Left unfinished by a kill.
+        if (self._folder / step).exists():  # Left unfinished by a kill, or to be replaced.
+            (self._folder / step / _WHOLE).unlink(missing_ok=True)
             (self._folder / step).rmtree()  # type: ignore[union-attr]
         for entry in (self._local / step).iterdir():
             if entry.name != _WHOLE:

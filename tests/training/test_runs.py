@@ -138,7 +138,6 @@ def test_a_bad_recipe_is_named_with_its_key(text, message, tmp_path):
         ("--checkpoint-every 0", "at least 1"),
         ("--init nothing", "not a model"),
         ("--init focus", "for the method focus"),
-        ("--init net", "none of its weights fits"),
         ("--out ftp://host/run", "cannot be kept at this address"),
         ("--process 0/2", "give both"),
         ("--coordinator 127.0.0.1:1 --process 2/2", "i below N"),

@@ -16,8 +16,9 @@ from fovbsm_jax.filters.rig import Rig, design_variants, source_columns
 from fovbsm_jax.methods.focus.balance import Expectation, balancing_mix, expect
 from fovbsm_jax.methods.focus.caution import with_caution
 from fovbsm_jax.methods.focus.controls import Controls
+from fovbsm_jax.methods.focus.filling import prepare_filling
 from fovbsm_jax.methods.focus.search import Searcher
-from fovbsm_jax.methods.focus.variation import Filling, Variation
+from fovbsm_jax.methods.focus.variation import Variation
 from fovbsm_jax.methods.interface import Plan
 
 
@@ -60,11 +61,11 @@ def make_plan(rig: Rig, searcher: Searcher, controls: Controls) -> Plan:
         filters = multiply(jnp.conj(mix), filters.transpose(1, 2, 0)).transpose(2, 0, 1)
         steady = jnp.conj(filters[known]).transpose(1, 2, 0)
         changes = jax.vmap(multiply, (None, 0))(mix[..., known], changes)
-        expectation = Expectation(expectation.shares, *(x[..., known] for x in expectation[1:]))
-        shares = (expectation.shares + 1 / mics) / 2
-        weights = shares[:, :, None] / (searcher.traits.mic_power[known].T[None] + 1e-9)
+        ratios = expectation.overall, expectation.diffuse, expectation.by_source
+        expectation = Expectation(expectation.shares, *(x[..., known] for x in ratios))
         fill_share = (controls.fill.share * controls.fill.reverberant)[known] * by_magnitude
-        filling = Filling(weights * diffuse[:, None], fill_share)
+        powers = searcher.traits.mic_power[known].T, diffuse
+        filling = prepare_filling(expectation.shares, *powers, steering, hrtf, fill_share)
 
     beams = jnp.conj(multiply(whitener, steering)).swapaxes(0, 1)
     beams *= jax.lax.rsqrt(jnp.sum(power(beams), 1, keepdims=True) + 1e-12) * present[:, None, None]

@@ -15,6 +15,7 @@ from fovbsm_jax.filters.apply import mix
 from fovbsm_jax.methods.focus.balance import Expectation
 from fovbsm_jax.methods.focus.controls import Gate
 from fovbsm_jax.methods.focus.evidence import onset_weights
+from fovbsm_jax.methods.focus.filling import Filling
 from fovbsm_jax.methods.focus.scales import log_scale
 from fovbsm_jax.methods.interface import HISTORY, Spectra
 
@@ -24,12 +25,6 @@ _PAST = 2
 _NOISY = (0.7, 1.5)
 """The noise limiter sets in between these ratios of the output's noise to the recording."""
 _SILENT = 1e-36
-_FILL_LEVEL = 0.97
-"""Between a Rayleigh magnitude's mean, 0.89 of its RMS, and the RMS, which keeps the timbre."""
-_LINGERING = 0.2
-"""The weight of the frame before in the level of the reverberation."""
-_DEEPEST_DIP = 0.01
-"""The fill raises a point by 20 dB at most."""
 
 
 def _total(values: Array) -> Array:
@@ -109,22 +104,6 @@ def _surroundings(
     return _Surroundings(now * overall, before * overall, now * ratio, overall)
 
 
-class Filling(NamedTuple):
-    """Moves each point's magnitude towards what the microphones' level gives in a diffuse field."""
-
-    weights: Float[Array, "ear mic bin"]
-    """From the microphones' powers to the ears'."""
-    share: Float[Array, " bin"]
-
-    def __call__(self, gain: Array, heard: Array, mic_powers: Array) -> Array:
-        """The gain for an output of the power `heard` that has already been given `gain`."""
-        ears = mix(self.weights[:, :, None], mic_powers[:, HISTORY - 1 :])
-        wanted = (1 - _LINGERING) * ears[:, 1:] + _LINGERING * ears[:, :-1]
-        ratio = heard * jax.lax.stop_gradient(1 / (wanted + _SILENT))
-        needed = _FILL_LEVEL * jax.lax.rsqrt(ratio + _DEEPEST_DIP)
-        return gain + self.share[None, None] * (needed - gain)
-
-
 class Variation(NamedTuple):
     """The frame-by-frame part of a plan, for the bins up to 8 kHz that the search knows."""
 
@@ -171,7 +150,7 @@ class Variation(NamedTuple):
             noise_share = self._noise_share(white_power * (1 - best), mic_powers)
             features += self._nearby_features(heard, around, noise_share)
             gain = 1 + self.level_gate(jnp.stack(jnp.broadcast_arrays(*features)))
-            gain = self.filling(gain, heard, mic_powers)
+            gain = self.filling(gain, heard, mic_powers[:, HISTORY - 1 :], aligned[:, _PAST:])
             gain = self._without_roar(gain, heard, around, noise_share)
         added += (gain - 1) * output
         return jnp.pad(added, ((0, 0), (0, 0), (1, spectra.shape[-1] - 1 - known.shape[-1])))

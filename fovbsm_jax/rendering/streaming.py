@@ -24,8 +24,8 @@ _HOP_S = 0.016
 TURN_PHASE, SOLVE_PHASE = 2, 3
 _AUDIBLE_TURN_DEG, _SMALL_TURN_HOPS = 1.0, 16
 """A turn below about the least audible angle can wait 256 ms."""
-_GLIDE_HOPS = PERIOD
-"""New filters take over in equal steps, of which the last comes as the next can be ready."""
+_GLIDE_SHARE, _GLIDE_HOPS = 0.4, 32
+"""Each hop takes the filters this share of the way to new ones, until they are there."""
 _OFFSET_HOPS = 64
 """A channel's DC offset is its mean over about a second."""
 _LEVEL_RISE = 0.1
@@ -140,8 +140,16 @@ def _remove_offsets(state: StreamState, block: Array) -> tuple[StreamState, Arra
     return state._replace(offsets=Offsets(mean, variance, removed)), block - offsets
 
 
-def _mix(state: StreamState, block: Array, smoothing: bool) -> tuple[StreamState, Array]:
-    share = 1 / jnp.maximum(state.gliding, 1) if smoothing else 1.0
+def _glides_briskly(engine: Engine) -> bool:
+    """A method can ask for four equal steps instead, which spares the work of the other hops."""
+    return getattr(engine.estimator, "glides_briskly", False)
+
+
+def _mix(
+    engine: Engine, state: StreamState, block: Array, smoothing: bool
+) -> tuple[StreamState, Array]:
+    share = 1 / jnp.maximum(state.gliding, 1) if _glides_briskly(engine) else _GLIDE_SHARE
+    share = share if smoothing else 1.0
     plan, changing = routed_plan(state.plan, state.routing), state.gliding > 0
     mixing, output = advance(state.mixing, plan, block[:, None], changing, (share,), smoothing)
     return state._replace(mixing=mixing, gliding=jnp.maximum(state.gliding - 1, 0)), output[:, 0]
@@ -165,7 +173,7 @@ def take_hop(
 ) -> tuple[StreamState, Array]:
     """The work of every hop."""
     state, block = _remove_offsets(state, block)
-    state, output = _mix(state, block, smoothing)
+    state, output = _mix(engine, state, block, smoothing)
     state = _listen(engine, state, block)
     return state._replace(hops_done=state.hops_done + 1), output
 
@@ -185,7 +193,8 @@ def turn(engine: Engine, state: StreamState, head_deg: ArrayLike) -> StreamState
 def renew_plan(engine: Engine, state: StreamState) -> StreamState:
     """The work of `SOLVE_PHASE`, if the plan is stale."""
     plan = checked_plan(engine, _turned(engine.rig, state.head), state.estimate)
-    return state._replace(plan=plan, stale=jnp.array(False), gliding=jnp.int32(_GLIDE_HOPS))
+    gliding = jnp.int32(PERIOD if _glides_briskly(engine) else _GLIDE_HOPS)
+    return state._replace(plan=plan, stale=jnp.array(False), gliding=gliding)
 
 
 def stream_step(

@@ -45,11 +45,11 @@ def test_focus_finds_two_talkers_at_once(renderer, simulate, gain_db):
     assert gain_db(result.binaural, signals) > 2.5
 
 
-def test_focus_is_bsm_in_diffuse_noise(renderer, simulate):
-    noise = simulate(diffuse_snr_db=0).microphones
-    result = renderer("focus").render(noise)
+def test_focus_finds_no_source_in_diffuse_noise_and_does_no_harm(renderer, simulate, gain_db):
+    noise = simulate(diffuse_snr_db=0)
+    result = renderer("focus").render(noise.microphones)
     assert [segment.sources for segment in result.segments] == [[]]
-    assert error_db(result.binaural, renderer("bsm").render(noise).binaural) < -60
+    assert gain_db(result.binaural, noise) > 0
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -16,7 +16,7 @@ _SHARPNESS = 4
 """Leaves little caution for an array that is known 30° up and down."""
 _FULL_FROM_HZ = 400.0
 """Below this, sound from any elevation is nearly the same at the microphones and at the ears."""
-_LEAST_FILL = 0.8
+_LEAST_FILL = 0.95
 _RUMBLE_HZ, _RUMBLE_REGULARISATION = 100.0, 0.1
 """The lowest bins are too few for the noise limiter, so their filters must raise little noise."""
 

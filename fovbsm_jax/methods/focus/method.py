@@ -65,6 +65,10 @@ class Focus:
     def default_near_field(self) -> bool:
         return not self.first_revision
 
+    @property
+    def glides_briskly(self) -> bool:
+        return not self.first_revision
+
     def prepare(self, rig: Rig) -> "Focus":
         return dataclasses.replace(self, searcher=_prepare_searcher(rig))
 

@@ -102,6 +102,8 @@ class Wearing:
     def __getattr__(self, name: str) -> Any:
         if name in ("network", "searcher", "view", "most_sources"):
             return getattr(self.others, name)
+        if name == "glides_briskly":
+            return getattr(self.others.estimator, name)
         raise AttributeError(name)
 
     def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:

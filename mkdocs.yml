@@ -30,6 +30,7 @@ nav:
   - Reference:
       - conventions.md
       - formats.md
+      - upgrading.md
       - api.md
 
 # A broken link or anchor is a warning, which fails the strict build.

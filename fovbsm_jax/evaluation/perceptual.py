@@ -22,7 +22,7 @@ def require_models() -> None:
     except ImportError as error:
         raise InputError(
             "BAM-Q and GPSMq need the package auditory-models, which is under the GPL-3. "
-            "Install it with `pip install 'fovbsm-jax[perceptual]'`."
+            "Install fovbsm-jax[perceptual]: in a checkout, `pip install '.[perceptual]'`."
         ) from error
 
 

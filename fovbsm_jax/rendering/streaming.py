@@ -148,8 +148,8 @@ def _glides_briskly(engine: Engine) -> bool:
 def _mix(
     engine: Engine, state: StreamState, block: Array, smoothing: bool
 ) -> tuple[StreamState, Array]:
-    share = 1 / jnp.maximum(state.gliding, 1) if _glides_briskly(engine) else _GLIDE_SHARE
-    share = share if smoothing else 1.0
+    least = 0.0 if _glides_briskly(engine) else _GLIDE_SHARE
+    share = jnp.maximum(1 / jnp.maximum(state.gliding, 1), least) if smoothing else 1.0
     plan, changing = routed_plan(state.plan, state.routing), state.gliding > 0
     mixing, output = advance(state.mixing, plan, block[:, None], changing, (share,), smoothing)
     return state._replace(mixing=mixing, gliding=jnp.maximum(state.gliding - 1, 0)), output[:, 0]

@@ -28,12 +28,16 @@ def fovbsm(tmp_path, monkeypatch, capsys):
 @pytest.fixture(scope="session")
 def simulate():
     """`simulate(*talkers, array=..., **scene)`: each talker says the packaged speech."""
-    simulator = functools.cache(lambda array: fb.Simulator(fb.load_array(array), fb.load_hrtf()))
 
-    def run(*talkers, array="aria5", duration_s=3.0, **options):
+    @functools.cache
+    def simulator(array, near_field):
+        return fb.Simulator(fb.load_array(array), fb.load_hrtf(), near_field=near_field)
+
+    def run(*talkers, array="aria5", duration_s=3.0, near_field=False, **options):
         speech = read_speech(default_speech_path(), round(16000 * duration_s), 16000, 0)
         voices = [np.roll(speech, 15000 * k) for k in range(len(talkers))]
-        return simulator(array).simulate(fb.Scene(ROOM, talkers, duration_s, **options), voices)
+        scene = fb.Scene(ROOM, talkers, duration_s, **options)
+        return simulator(array, near_field).simulate(scene, voices)
 
     return run
 

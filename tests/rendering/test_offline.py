@@ -15,7 +15,10 @@ def error_db(signal, wanted):
     return 10 * np.log10(np.sum((signal - wanted) ** 2) / np.sum(wanted**2) + 1e-30)
 
 
-def test_focus_finds_a_near_talker_and_beats_the_network_which_beats_bsm(renderer, near, gain_db):
+def test_focus_finds_a_near_talker_and_beats_the_network_which_beats_bsm(
+    renderer, simulate, gain_db
+):
+    near = simulate(fb.Talker(40, 10, 0.5), near_field=True)
     net, focus = (renderer(method).render(near.microphones) for method in ("net", "focus"))
     assert angles(net.segments[0]) == pytest.approx([40, 10], abs=4)
     assert len(focus.segments) == len(focus.segments[0].sources) == 1
@@ -101,7 +104,7 @@ def test_the_estimate_holds_through_a_pause(renderer, near, method):
 
 
 def test_turning_towards_the_talker_centres_it(renderer, simulate, gain_db):
-    signals = simulate(fb.Talker(60, 0, 0.4), yaw_deg=60)
+    signals = simulate(fb.Talker(60, 0, 0.4), yaw_deg=60, near_field=True)
     ahead, turned = (
         renderer("focus").render(signals.microphones, (x, 0, 0)).binaural for x in (0, 60)
     )

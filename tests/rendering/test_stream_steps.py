@@ -12,6 +12,8 @@ from fovbsm_jax.methods.focus.tracking import keep_pace, start_pace
 class Probe:
     """Passes microphone 0 on, at a gain of 1 + yaw/10, and remembers whether there was sound."""
 
+    glides_briskly = True
+
     def estimate(self, rig, spectra):
         return fb.Estimate()
 

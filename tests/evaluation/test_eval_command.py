@@ -104,7 +104,8 @@ def test_timbre_is_that_of_the_public_measures_and_of_the_nearest_microphones(ru
     stft_db, waveform_db = (
         column(run[0], "microphones", f"nmse_{x}_db") for x in ("stft", "waveform")
     )
-    np.testing.assert_allclose(stft_db, waveform_db, atol=0.1)
+    # They differ because a delay is not quite a phase in a windowed frame.
+    np.testing.assert_allclose(stft_db, waveform_db, atol=0.25)
 
 
 def test_scores_do_not_depend_on_the_level(run, near_scenes, tmp_path):

@@ -118,8 +118,8 @@ class Focus:
             return self._conclude(rig, evidence, track.findings, pace)
 
         step = jnp.where(pace.due, moment.phase, 2)
-        later = jax.lax.switch(step, (search, conclude, lambda: (track, estimate)))
-        return *later, step == 1
+        later, newest = jax.lax.switch(step, (search, conclude, lambda: (track, estimate)))
+        return later, newest, step == 1
 
     def _conclude(
         self, rig: Rig, evidence: Evidence, found: Findings, pace: Pace

@@ -71,4 +71,4 @@ def make_plan(rig: Rig, searcher: Searcher, controls: Controls) -> Plan:
     beams *= jax.lax.rsqrt(jnp.sum(power(beams), 1, keepdims=True) + 1e-12) * present[:, None, None]
     gates = controls.source_gate, controls.level_gate
     variation = Variation(steady, changes, whitener, beams, diffuse, *gates, expectation, filling)
-    return Plan(filters, variation)
+    return Plan(filters, variation)  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ understate the difference. Those floors were chosen on real glasses in a meeting
 """
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.methods.fixed import TUNED_REGULARISATION
@@ -17,8 +18,16 @@ _SHARPNESS = 4
 _FULL_FROM_HZ = 400.0
 """Below this, sound from any elevation is nearly the same at the microphones and at the ears."""
 _LEAST_FILL = 0.95
-_RUMBLE_HZ, _RUMBLE_REGULARISATION = 100.0, 0.1
+_LIFT_HZ, _LIFT_DB = (3000.0, 5000.0), (0.0, 3.6)
+"""In a real room the ears had more treble than the horizon's responses let one expect."""
+_RUMBLE_HZ, _RUMBLE_REGULARISATION = 200.0, 0.1
 """The lowest bins are too few for the noise limiter, so their filters must raise little noise."""
+
+
+def treble_lift(rig: Rig, traits: Traits) -> Float[Array, " bin"]:
+    """The factor on the ears' power in reverberation. It is 1 for an array known all round."""
+    lift_db = np.interp(rig.frequencies_hz, _LIFT_HZ, _LIFT_DB).astype(np.float32)
+    return 10 ** (traits.flatness**_SHARPNESS * lift_db / 10)
 
 
 def with_caution(rig: Rig, traits: Traits, controls: Controls) -> Controls:

@@ -14,7 +14,7 @@ from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.filters.inverse import multiply
 from fovbsm_jax.filters.rig import Rig, design_variants, source_columns
 from fovbsm_jax.methods.focus.balance import Expectation, balancing_mix, expect
-from fovbsm_jax.methods.focus.caution import with_caution
+from fovbsm_jax.methods.focus.caution import treble_lift, with_caution
 from fovbsm_jax.methods.focus.controls import Controls
 from fovbsm_jax.methods.focus.filling import prepare_filling
 from fovbsm_jax.methods.focus.search import Searcher
@@ -64,7 +64,8 @@ def make_plan(rig: Rig, searcher: Searcher, controls: Controls) -> Plan:
         ratios = expectation.overall, expectation.diffuse, expectation.by_source
         expectation = Expectation(expectation.shares, *(x[..., known] for x in ratios))
         fill_share = (controls.fill.share * controls.fill.reverberant)[known] * by_magnitude
-        powers = searcher.traits.mic_power[known].T, diffuse
+        lift = treble_lift(rig, searcher.traits)[None, known]
+        powers = searcher.traits.mic_power[known].T, diffuse * lift
         filling = prepare_filling(expectation.shares, *powers, steering, hrtf, fill_share)
 
     beams = jnp.conj(multiply(whitener, steering)).swapaxes(0, 1)

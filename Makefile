@@ -12,7 +12,8 @@ test: .venv/ready-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.venv/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 \
+		$(BIN)/pytest -q -n 2 --dist loadfile
 
 # The tests with the lowest version of each dependency that pyproject.toml allows. Use Python 3.11.
 floors: | $(BIN)/python

@@ -27,7 +27,10 @@ def _temporary_cache(tmp_path_factory):
 
 @pytest.fixture(scope="module", autouse=True)
 def _quick_compiling_of_renderers(request):
-    """Compiling takes most of these tests' time. The processes that they start still optimise."""
-    renders = request.path.parent.name in ("rendering", "evaluation", "listening")
-    with jax_settings(QUICK_COMPILING if renders else {}):
+    """Compiling takes most of the time of these tests, and of the processes that they start."""
+    renders = request.path.parent.name in ("rendering", "evaluation", "listening", "api")
+    settings = QUICK_COMPILING if renders else {}
+    with jax_settings(settings), pytest.MonkeyPatch.context() as patch:
+        for name, value in settings.items():
+            patch.setenv(name.upper(), str(value))
         yield

@@ -17,7 +17,8 @@ from fovbsm_jax.methods.net.features import salsa_features
 from fovbsm_jax.metrics import cues
 from fovbsm_jax.metrics.nmse import nmse_db
 
-HZ, GRID, MICS = np.linspace(0, 4000, 9), directions.fibonacci_grid(8), TRIANGLE.positions_m
+HZ, GRID = np.linspace(0, 4000, 9), directions.fibonacci_grid(8)
+MICS = TRIANGLE.positions_m.copy()  # JAX remembers the precision in which it first met an array.
 PAIR, SPECTRA = random_complex(0, 9, 2), random_complex(1, 3, 4, 9)
 FILTERS, WAVES = random_complex(2, 9, 2, 3), random_complex(3, 9, 3, 8)
 SIGNALS = random_complex(4, 3, 20).real

@@ -119,7 +119,7 @@ def test_the_focus_recipe_descends_and_stays_finite_for_silence(rig, batch):
         return batch._replace(summary=jax.tree.map(lambda *x: np.stack(x), *rows))
 
     heard = summarised(batch)
-    assert heard.summary.sources.strengths.any()
+    assert heard.summary.summary.sources.strengths.any()
     state, first, finite = jax.device_get(step(random_state(trainer), reduced, heard))
     _, second, _ = step(state, reduced, heard)
     assert finite and second["loss"] < first["loss"]

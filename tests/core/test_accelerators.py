@@ -103,7 +103,7 @@ def test_rendering_and_streaming_focus_are_narrow():
         return rendered, fb.stream_step(engine, state, signals[:, :256], jnp.ones(3))
 
     with jax.numpy_rank_promotion("allow"):
-        engine = prepare(method)  # Not traced: the places of the wearer's mouth are chosen in NumPy.
+        engine = prepare(method)  # Not traced: the mouth's places are chosen in NumPy.
         assert not wide(operations(render_and_stream, engine, np.ones((3, 4096))))
 
 

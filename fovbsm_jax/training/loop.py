@@ -127,7 +127,9 @@ class Run:
         if job.init is not None:
             self._given = job.init.weights_for(self._architecture, learning.outline())
             if module is not None:  # Its arrays that are not trained come from the model too.
-                learning = self._architecture.learning(with_weights(module, self._given))
+                learning = self._architecture.learning(
+                    with_weights(module, jax.device_put(self._given))
+                )
         self.trainer = Trainer(job.recipe, learning, self.epoch_steps, job.loss, job.optimiser)
         self._step = jax.jit(self.trainer.step, static_argnums=3, out_shardings=sharding())
         self._losses = jax.jit(self.trainer.losses, static_argnums=3, out_shardings=sharding())

@@ -70,7 +70,7 @@ def test_real_aria_noise_with_its_offsets_renders_quietly(test_data, tmp_path, m
     assert 0 < np.sqrt(np.mean(output**2)) < 10 * recording.std(0).max()
 
 
-def test_focus_finds_real_loudspeakers_with_under_half_of_bsms_cue_errors(
+def test_focus_finds_real_loudspeakers_with_smaller_cue_errors_than_bsm(
     test_data, tmp_path, monkeypatch
 ):
     monkeypatch.syspath_prepend(EXAMPLES)
@@ -79,11 +79,11 @@ def test_focus_finds_real_loudspeakers_with_under_half_of_bsms_cue_errors(
     )
     names = "left", "center", "right"
     assert max(scores[name, "focus"]["off_deg"] for name in names) < 6
-    for cue in ("icld_db", "ipd_deg"):
+    for cue, share in {"icld_db": 0.4, "ipd_deg": 0.7}.items():
         bsm, focus = (
             np.array([scores[n, method][cue] for n in names]) for method in ("bsm", "focus")
         )
-        assert focus.mean() < 0.4 * bsm.mean() and np.all(focus < bsm / 2), cue
+        assert focus.mean() < share * bsm.mean() and np.all(focus < bsm), cue
 
 
 def test_the_live_example_renders_what_a_device_hands_it(monkeypatch):

@@ -10,6 +10,8 @@ from fovbsm_jax.acoustics.trigonometry import arctan2
 
 TINY = 1e-24
 """A squared magnitude that counts as zero. Its power -3/2 still fits in float32."""
+SILENT = 1e-36
+"""Added to a power that is divided by: far below any sound, and still a normal float32."""
 
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 """`jnp.einsum` without the reduced precision that TPUs and GPUs default to."""

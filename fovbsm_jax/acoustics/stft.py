@@ -17,6 +17,11 @@ def hop_size(rate_hz: int) -> int:
     return 16 * rate_hz // 1000
 
 
+def in_band(frequencies_hz: np.ndarray, band_hz: tuple[float, float]) -> np.ndarray:
+    """Which bins lie in the band, with its edges."""
+    return (frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1])
+
+
 def bin_frequencies(rate_hz: int = 16000) -> Float[np.ndarray, " bin"]:
     """The frequency of each STFT bin in Hz.
 

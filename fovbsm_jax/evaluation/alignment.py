@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from fovbsm_jax.acoustics.stft import bin_frequencies
+from fovbsm_jax.acoustics.stft import bin_frequencies, in_band
 from fovbsm_jax.evaluation.signals import Signal, cut
-from fovbsm_jax.evaluation.sums import in_band, take_sums
+from fovbsm_jax.evaluation.sums import take_sums
 
 LONGEST_DELAY_S = 10.0
 SHORTEST_S = 0.5

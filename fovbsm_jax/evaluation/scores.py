@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from fovbsm_jax.acoustics.stft import in_band
 from fovbsm_jax.evaluation.sums import (
     HIGH_BAND_RATE_HZ,
     SIMULATED_HZ,
     Scores,
-    in_band,
     scores_of,
     take_sums,
 )

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import decibels
-from fovbsm_jax.acoustics.stft import analyse, bin_frequencies, hop_size
+from fovbsm_jax.acoustics.stft import analyse, bin_frequencies, hop_size, in_band
 from fovbsm_jax.filters.design import CROSSOVER_HZ
 from fovbsm_jax.metrics.nmse import error_powers
 from fovbsm_jax.metrics.timbre import Bands, band_errors, bin_sums, pooled, third_octaves
@@ -88,11 +88,6 @@ def take_sums(
         return jax.tree.map(np.add, total, part)
 
     return functools.reduce(add, map(jax.device_get, parts))
-
-
-def in_band(frequencies_hz: np.ndarray, band_hz: tuple[float, float]) -> np.ndarray:
-    """Which bins lie in the band, with its edges."""
-    return (frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1])
 
 
 @functools.partial(jax.jit, static_argnames=("rate_hz", "band_hz", "high_band"))

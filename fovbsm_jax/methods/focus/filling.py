@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from fovbsm_jax.acoustics.numerics import power
+from fovbsm_jax.acoustics.numerics import SILENT, power
 from fovbsm_jax.filters.apply import mix
 
 _FILL_LEVEL = 0.97
@@ -15,7 +15,6 @@ _LINGERING = 0.2
 """The weight of the frame before in the level of the reverberation."""
 _DEEPEST_DIP = 0.01
 """The fill raises a point by 20 dB at most."""
-_SILENT = 1e-36
 
 
 class Filling(NamedTuple):
@@ -43,7 +42,7 @@ class Filling(NamedTuple):
         wanted = (1 - _LINGERING) * ears[:, 1:] + _LINGERING * ears[:, :-1]
         pulls = zip(aligned**2, self.leanings - 1, strict=True)
         wanted *= jnp.maximum(1 + sum(x[None] * lean[:, None] for x, lean in pulls), _DEEPEST_DIP)
-        ratio = heard * jax.lax.stop_gradient(1 / (wanted + _SILENT))
+        ratio = heard * jax.lax.stop_gradient(1 / (wanted + SILENT))
         needed = _FILL_LEVEL * jax.lax.rsqrt(ratio + _DEEPEST_DIP)
         return gain + self.share[None, None] * (needed - gain)
 

@@ -73,7 +73,7 @@ class Focus:
         return dataclasses.replace(self, searcher=_prepare_searcher(rig))
 
     def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
-        """The estimate that is solved, without the balance and the frame-by-frame part."""
+        """The network's estimate. `plan` adds floors on λ, the balance and the variation."""
         searcher: Searcher = prepare_searcher(rig) if self.searcher is None else self.searcher
         controls = self._controls(rig, summarise_clip(rig, searcher, spectra, self.most_sources))
         return controls if isinstance(controls, Estimate) else controls.estimate

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from fovbsm_jax.acoustics.numerics import einsum, power
+from fovbsm_jax.acoustics.numerics import SILENT, einsum, power
 from fovbsm_jax.filters.apply import mix
 from fovbsm_jax.methods.focus.balance import Expectation
 from fovbsm_jax.methods.focus.controls import Gate
@@ -24,7 +24,6 @@ _PAST = 2
 """The earlier frames whose fit to each source a gate sees."""
 _NOISY = (0.7, 1.5)
 """The noise limiter sets in between these ratios of the output's noise to the recording."""
-_SILENT = 1e-36
 
 
 def _total(values: Array) -> Array:
@@ -57,14 +56,14 @@ def _fit(aligned: Array, mics: int) -> Array:
 
 def _level_over(output_power: Array, expected: Array) -> Array:
     """An ear's level against an expected power, with a floor 17 dB below it."""
-    return log_scale(output_power * jax.lax.stop_gradient(1 / (expected + _SILENT)), 0.02)
+    return log_scale(output_power * jax.lax.stop_gradient(1 / (expected + SILENT)), 0.02)
 
 
 def _source_features(
     aligned: Float[Array, "source frame bin"], mic_powers: Float[Array, "mic frame bin"]
 ) -> Float[Array, "feature source later_frame bin"]:
     """How well each point fits each source, and whether it is an onset or a peak."""
-    fit, levels = _fit(aligned, len(mic_powers)), _total(mic_powers) + _SILENT
+    fit, levels = _fit(aligned, len(mic_powers)), _total(mic_powers) + SILENT
     fit_now, logs = fit[:, _PAST:], jnp.log(levels)
     level = logs[HISTORY:]
     rise = jnp.clip(level - logs[HISTORY - 1 : -1], -6, 6)[None] / 2
@@ -126,7 +125,7 @@ class Variation(NamedTuple):
         """What to add to the steady output, for all frames but the first `HISTORY`."""
         known, mics = spectra[..., 1 : 1 + self.beams.shape[-1]], len(spectra)
         white = mix(self.whitener[:, :, None], known[:, HISTORY - _PAST :])
-        white_power = _total(power(white)) + _SILENT
+        white_power = _total(power(white)) + SILENT
         aligned = power(mix(self.beams[:, :, None], white)) / white_power[None]
         aligned, white_power, mic_powers = jax.lax.stop_gradient(
             (aligned, white_power, power(known))
@@ -163,7 +162,7 @@ class Variation(NamedTuple):
 
         noise = recent(unexplained / power(self.whitener).sum((0, 1))[None])
         recorded = recent(_total(mic_powers[:, HISTORY - _PAST :]) / len(mic_powers))
-        return noise / (recorded + _SILENT)
+        return noise / (recorded + SILENT)
 
     @staticmethod
     def _nearby_features(heard: Array, around: _Surroundings, noise_share: Array) -> list[Array]:
@@ -183,7 +182,7 @@ class Variation(NamedTuple):
         """The gain, held down where filters made for a talker meet only sensor noise."""
         noise_gain = jax.lax.stop_gradient(power(self.steady).sum(1)[:, None] + 1e-9)
         expected = _three_bins(around.by_source)
-        allowed = jnp.maximum(expected / (_three_bins(heard) + _SILENT), 1 / noise_gain)
+        allowed = jnp.maximum(expected / (_three_bins(heard) + SILENT), 1 / noise_gain)
         limit = jax.lax.stop_gradient(jnp.sqrt(allowed))
         noisy = jnp.clip(
             (noise_share[None] * noise_gain - _NOISY[0]) / (_NOISY[1] - _NOISY[0]), 0, 1

@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
-from fovbsm_jax.acoustics.stft import bin_frequencies, hop_size
+from fovbsm_jax.acoustics.stft import bin_frequencies, hop_size, in_band
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import prepare_rig
 from fovbsm_jax.io.arrays import load_array
@@ -90,10 +90,6 @@ def _spectra(samples: np.ndarray, hop: int) -> Complex[np.ndarray, "bin channel 
     return np.ascontiguousarray(scipy.fft.rfft(frames * np.hanning(2 * hop)).transpose(2, 0, 1))
 
 
-def _within(frequencies_hz: np.ndarray, band_hz: tuple[int, int]) -> np.ndarray:
-    return (frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1])
-
-
 def _single_path(powers: Float[np.ndarray, "bin mic"]) -> Float[np.ndarray, " bin"]:
     """How far the largest eigenvalue's share is from noise's, 1/mics, to that of one path, 1."""
     mics = powers.shape[1]
@@ -104,10 +100,10 @@ def _require_mouth(
     name: str, frequencies_hz: np.ndarray, single: np.ndarray, responses: np.ndarray
 ) -> None:
     """A mouth outshouts its room, and is louder at some microphones than at others."""
-    if np.median(single[_within(frequencies_hz, _BASS_HZ)]) < _NOISE_SHARE:
+    if np.median(single[in_band(frequencies_hz, _BASS_HZ)]) < _NOISE_SHARE:
         raise InputError(f"{name}: it is silent but for noise. {_AGAIN}")
-    levels_db = 10 * np.log10(np.mean(np.abs(responses[_within(frequencies_hz, _BASS_HZ)]) ** 2, 0))
-    if np.median(single[_within(frequencies_hz, _MIDDLE_HZ)]) < _MOUTH_SHARE:
+    levels_db = 10 * np.log10(np.mean(np.abs(responses[in_band(frequencies_hz, _BASS_HZ)]) ** 2, 0))
+    if np.median(single[in_band(frequencies_hz, _MIDDLE_HZ)]) < _MOUTH_SHARE:
         cause = "much of it is reverberation or noise"
     elif np.ptp(levels_db) < _LEAST_SPREAD_DB:
         cause = "it is about equally loud at all microphones"
@@ -145,7 +141,7 @@ def _ear_responses(
     voice = voice * ears.any((0, 1))  # The two recordings may start and stop apart.
     cross, voice_power = np.sum(ears * voice.conj(), 2), np.sum(np.abs(voice) ** 2, 2) + 1e-300
     coherence = np.abs(cross) ** 2 / (voice_power * np.sum(np.abs(ears) ** 2, 2) + 1e-300)
-    if np.median(coherence[_within(frequencies_hz, _MIDDLE_HZ)], 0).min() < _LEAST_EAR_COHERENCE:
+    if np.median(coherence[in_band(frequencies_hz, _MIDDLE_HZ)], 0).min() < _LEAST_EAR_COHERENCE:
         raise InputError(
             f"{name}: this is not the same take as the array's recording. Record both at once, on "
             f"one clock, starting within {_MOST_EAR_OFFSET_S} s of each other."

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from fovbsm_jax.acoustics.numerics import power
+from fovbsm_jax.acoustics.numerics import SILENT, power
 from fovbsm_jax.filters.apply import mix
 from fovbsm_jax.filters.rig import Estimate, Rig, design_filters
 from fovbsm_jax.filters.solve import Filters
@@ -34,7 +34,6 @@ _ZONE_BINS = (48, 128)
 """The ratio is taken below 1.5 kHz, up to 4 kHz and above, so that a hiss shows beside a vowel."""
 _ROOM_SHARE = 0.3
 """The power of the voice's reflections at the ears, relative to its recent direct sound."""
-_SILENT = 1e-36
 
 Output = Complex[Array, "ear later_frame bin"]
 
@@ -45,7 +44,7 @@ def _three_bins(values: Array) -> Array:
 
 def _share(wanted: Array, other: Array) -> Array:
     """r² / (1 + r²) for the ratio r of two powers: a steep Wiener gain."""
-    return 1 / (1 + jnp.minimum(other / (wanted + _SILENT), 1e6) ** 2)
+    return 1 / (1 + jnp.minimum(other / (wanted + SILENT), 1e6) ** 2)
 
 
 def _recent_peak(values: Float[Array, "frame ..."]) -> Float[Array, "later_frame ..."]:
@@ -57,7 +56,7 @@ def _wearers_frames(along: Array, across: Array) -> Float[Array, " later_frame"]
     """From the whitened powers (frame, bin) along the signature and in another dimension."""
     edges = [edge for edge in _ZONE_BINS if edge + _ZONE_BINS[0] < along.shape[1]]
     zones = zip(jnp.split(along, edges, 1), jnp.split(across, edges, 1), strict=True)
-    ratio = jnp.stack([x.sum(1) / (y.sum(1) + _SILENT) for x, y in zones]).max(0)
+    ratio = jnp.stack([x.sum(1) / (y.sum(1) + SILENT) for x, y in zones]).max(0)
     low, high = _FRAME_RATIOS
     return _recent_peak(jnp.clip((ratio - low) / (high - low), 0, 1))
 
@@ -88,7 +87,7 @@ class VoicePath(NamedTuple):
         tuned = Estimate(regularisation=jnp.asarray(TUNED_REGULARISATION, rig.grid.dtype))
         filters = jnp.conj(design_filters(rig, tuned)).transpose(1, 2, 0)
         white = jnp.sum(whitener * signature[None], 1)
-        length = jnp.sum(power(white), 0) + _SILENT
+        length = jnp.sum(power(white), 0) + SILENT
         beam = jnp.sum(whitener * jnp.conj(white)[:, None], 0) / length[None]
         return cls(filters, beam, length, jnp.sum(filters * signature[None], 1), ears)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from fovbsm_jax.acoustics.numerics import TINY, normalise, power
+from fovbsm_jax.acoustics.numerics import SILENT, TINY, normalise, power
 from fovbsm_jax.methods.interface import Spectra
 
 Signature = Complex[Array, "mic bin"]
@@ -21,7 +21,6 @@ Ears = Complex[Array, "ear bin"]
 _MODEL_WEIGHT, _ENROLLED_WEIGHT = 0.05, 3000.0
 """What the start is worth. A point of the voice weighs about 1."""
 _MOST_CONTRAST = 2.0
-_SILENT = 1e-36
 
 
 class Template(NamedTuple):
@@ -44,7 +43,7 @@ def make_template(
     """From a typical mouth's response and any enrolled ones, which are 0 outside their band."""
 
     def unit(responses: np.ndarray) -> np.ndarray:
-        return responses / (np.linalg.norm(responses, axis=0) + _SILENT)
+        return responses / (np.linalg.norm(responses, axis=0) + SILENT)
 
     microphones = np.zeros_like(typical) if microphones is None else microphones
     enrolled = microphones.any(0)
@@ -75,7 +74,7 @@ def learn(
     another talker is louder.
     """
     powers = power(spectra)
-    inverse = 1 / (powers.sum(0) + _SILENT)
+    inverse = 1 / (powers.sum(0) + SILENT)
     contrast = jnp.sum(template.contrast[:, None] * powers, 0) * inverse
     weights = jnp.clip(contrast, 0, _MOST_CONTRAST) ** 2 * speaks[:, None]
     along = jnp.sum(signature_of(template, learned)[:, None] * jnp.conj(spectra), 0) * inverse

@@ -5,6 +5,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from fovbsm_jax.cli.progress import progress_bar
 from fovbsm_jax.errors import InputError
@@ -36,6 +37,8 @@ class Options:
     """i/N: make part i of N, counted from 0."""
     workers: int | None = None
     """Processes to use. The default is one for each core."""
+    splits: tuple[Literal["train", "validation", "test"], ...] = ("train", "validation", "test")
+    """Make only these for now. A later run can add the others."""
 
 
 def run(options: Options) -> None:
@@ -71,7 +74,8 @@ def run(options: Options) -> None:
             progress,
             options.sounds,
             options.leave_out,
+            options.splits,
         )
-    sizes_text = ", ".join(f"{getattr(recipe, split)} {split}" for split in SPLITS)
+    sizes_text = ", ".join(f"{getattr(recipe, split)} {split}" for split in options.splits)
     folder = dataset_folder(options.out)
     print(f"{folder}: shard {options.shard} of {sizes_text} scenes is complete")

@@ -137,11 +137,12 @@ def _open_sounds(
     return None if folder is None else sound_library(folder, recipe.splits, leave_out)
 
 
-def _scenes_by_device(recipe: DatasetRecipe) -> list[tuple[str, int]]:
+def _scenes_by_device(recipe: DatasetRecipe, splits: Sequence[str]) -> list[tuple[str, int]]:
     """Every scene's split and index, with those of one device together."""
     return [
         (split, index)
         for split in recipe.splits
+        if split in splits
         for device in range(recipe.device_count(split))
         for index in range(device, getattr(recipe, split), recipe.device_count(split))
     ]
@@ -158,8 +159,13 @@ def generate_dataset(
     progress: Callable[[int, int], None] = lambda done, total: None,
     sounds: Path | None = None,
     leave_out: Sequence[str] = (),
+    splits: Sequence[str] = SPLITS,
 ) -> None:
-    """Write the scenes of shard (i, N), counted from 0, that `folder` does not hold yet."""
+    """Write the missing scenes of these splits, or shard (i, N) of them, counted from 0."""
+    if not set(splits) & set(recipe.splits):
+        raise InputError(
+            f"--splits {' '.join(splits)}: the recipe has only {', '.join(recipe.splits)} scenes."
+        )
     folder = dataset_folder(folder)
     begun = Dataset(folder, None) if (folder / HEADER).exists() else None
     # Version 1 passed over lossy speech, so it is finished without.
@@ -180,7 +186,7 @@ def generate_dataset(
         "speakers": voices.names(),
         "sound_files": others and others.names(),
     }
-    scenes = _scenes_by_device(recipe)[shard[0] :: shard[1]]
+    scenes = _scenes_by_device(recipe, splits)[shard[0] :: shard[1]]
     missing = {s: missing_scenes(folder, s, getattr(recipe, s)) for s in recipe.splits}
     todo = [(split, index) for split, index in scenes if index in missing[split]]
     scene_bytes = recipe.duration_s * recipe.rate_hz * (equipment.mean_microphones + 2) * 4

@@ -57,6 +57,16 @@ def test_shards_made_apart_add_up_to_the_same_files(speech, whole, tmp_path):
     )
 
 
+def test_one_split_can_be_made_alone_and_the_others_added_later(speech, whole, tmp_path):
+    write_dataset(RECIPE, speech, tmp_path, splits=["test"])
+    Dataset(tmp_path, "test").require_complete()
+    assert not (tmp_path / "train").exists()
+    assert contents(write_dataset(RECIPE, speech, tmp_path)) == contents(whole)
+    with pytest.raises(InputError, match="--splits train: the recipe has only test scenes"):
+        write_dataset(ONE_SCENE, speech, tmp_path / "none", splits=["train"])
+    assert not (tmp_path / "none").exists()
+
+
 def test_two_workers_write_the_same_scenes(speech, whole, tmp_path):
     assert (
         contents(write_dataset(RECIPE, speech, tmp_path, workers=2)).keys()

@@ -1,6 +1,8 @@
 """Training speed, where a step's time goes, the input pipeline, and a sweep."""
 
 import dataclasses
+import itertools
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -22,6 +24,9 @@ from fovbsm_jax.training.scenes import Devices, Scenes, open_datasets
 from fovbsm_jax.training.sharding import distribute
 from fovbsm_jax.training.step import Setting, Trainer
 
+_DISTINCT_SCENES = 320
+"""430 MB: far more than a processor's caches hold, and little enough for any disk."""
+
 
 def _write_noise(folder: Path, count: int) -> None:
     """A data set with the paper's shapes. Reading does not care what the samples are."""
@@ -31,16 +36,20 @@ def _write_noise(folder: Path, count: int) -> None:
     write_json(folder / storage.HEADER, header)
     save_acoustics(folder / storage.ACOUSTICS, fb.load_array("aria5"), fb.load_hrtf())
     noise = np.random.default_rng(0).standard_normal((7, 48000), np.float32)
-    for index in range(count):
+    for index in range(min(count, _DISTINCT_SCENES)):
         scene = fb.Scene(recipe.rooms[0], (fb.Talker(float(index), 0.0, 1.0),))
         signals = fb.Signals(noise[:5] + index, noise[5:] + index, (0.3,), (0.0,))
         storage.write_scene(folder, "train", index, fb.Example(scene, signals, ("noise",)))
+    for index, suffix in itertools.product(range(_DISTINCT_SCENES, count), (".npy", ".json")):
+        same = storage.scene_path(folder, "train", index % _DISTINCT_SCENES, suffix)
+        os.link(same, storage.scene_path(folder, "train", index, suffix))
 
 
-def input_pipeline(count: int = 320, later_epochs: int = 6) -> dict:
+def input_pipeline(count: int = DatasetRecipe().train, later_epochs: int = 1) -> dict:
     """Samples per second of processor time for `paper`, from the file cache to the device.
 
-    The first epoch also reads each scene's description, and is timed apart.
+    The first epoch also reads each scene's description, and is timed apart. The scenes are
+    as many as the paper's, since Grain takes longer for each of a few to shuffle them.
     """
     recipe = load_training_recipe("paper")
     with tempfile.TemporaryDirectory() as folder:

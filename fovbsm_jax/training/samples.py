@@ -7,6 +7,7 @@ system's file cache to memory that a device can take as it is.
 import math
 import weakref
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,12 +57,17 @@ class SampleFile(NamedTuple):
             return None
         return cls(str(channels.filename), channels.offset, channels.shape[1])
 
-    def read(self, start: int, targets: list[np.ndarray]) -> None:
-        """Fill one target from each channel, with the samples from `start` on."""
+    def read(self, start: int, targets: Sequence[np.ndarray]) -> None:
+        """Fill the targets, (channel, sample), with one channel after another from `start` on."""
+        # Whole channels lie end to end, in the file as in a target.
+        whole = targets[0].shape[1] == self.length
+        parts = targets if whole else [row[None] for target in targets for row in target]
+        channel = 0
         with open(self.path, "rb", buffering=0) as file:
-            for channel, target in enumerate(targets):
+            for part in parts:
                 file.seek(self.header_bytes + (channel * self.length + start) * _SAMPLE_BYTES)
-                if file.readinto(target.data) != target.nbytes:
+                channel += len(part)
+                if file.readinto(part.data) != part.nbytes:
                     raise InputError(
                         f"{self.path}: this scene was cut short during the run. Delete it and run "
                         "the same `fovbsm simulate` again."

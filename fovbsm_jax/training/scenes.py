@@ -127,4 +127,4 @@ class Scenes:
             microphones[:] = signals.microphones[:, start : start + length]
             ears[:] = signals.ears[:, start : start + length]
         else:
-            file.read(int(where * (file.length - length)), [*microphones, *ears])
+            file.read(int(where * (file.length - length)), (microphones, ears))

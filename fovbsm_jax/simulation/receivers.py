@@ -25,6 +25,8 @@ _TAPS_AT_ONCE = 4
 _EXACT_ORDER = 2
 _FAINT, _FAINTEST = 2e-3, 1e-4
 """Shares of the energy below which a tail gets coarser steps."""
+_CUT_SHARE = 5e-3
+"""Cutting this share off the filters of the faintest tail leaves an error of -63 dB."""
 _BLOCK = 16
 _RANK, _FAINTEST_RANK = 8, 5
 """So many sincs leave an error of -158 dB, and of -79 dB in a tail that is 40 dB down."""
@@ -145,6 +147,16 @@ def _filter_sum(
     return (np.ones(taps, np.float32) @ lanes).reshape(-1, channels)
 
 
+def _strongest_taps(table: Float[np.ndarray, "row tap channel"]) -> slice:
+    """The shortest run of taps that leaves out no more than `_CUT_SHARE` of the energy."""
+    energy = np.sum(table**2, (0, 2))
+    for count in range(_TAPS_AT_ONCE, len(energy), _TAPS_AT_ONCE):
+        runs = np.convolve(energy, np.ones(count), "valid")
+        if runs.max() >= (1 - _CUT_SHARE) * energy.sum():
+            return slice(int(runs.argmax()), int(runs.argmax()) + count)
+    return slice(0, len(energy))
+
+
 class DirectionalReceiver:
     """Ears, or an array that scatters, with each image heard through its own direction's response.
 
@@ -153,8 +165,14 @@ class DirectionalReceiver:
     most of the images, uses every other direction and delay, so that its rows fit the cache.
     """
 
-    def __init__(self, respond: Callable[..., np.ndarray], rate_hz: int) -> None:
-        """`respond(frequencies_hz, directions, nearness)` gives (bin, channel, direction)."""
+    def __init__(
+        self, respond: Callable[..., np.ndarray], rate_hz: int, short_tail: bool = False
+    ) -> None:
+        """`respond(frequencies_hz, directions, nearness)` gives (bin, channel, direction).
+
+        `short_tail` cuts the filters of the faintest images short. That is for ears alone: the
+        filters of a solve would magnify the error in the differences between microphones.
+        """
         self._rate_hz, self._size = rate_hz, 2 * (rate_hz // 100)
         self._cycles = np.fft.rfftfreq(self._size)
         self._respond = functools.partial(respond, self._cycles * rate_hz)
@@ -172,10 +190,10 @@ class DirectionalReceiver:
         smoothed = self._taps(spectra * np.cos(np.pi * self._cycles) ** 0.5, np.zeros(1))
         energy = np.cumsum(np.sum(smoothed**2, (0, 1)))
         first, last = np.searchsorted(energy, np.array([1e-4, 1 - 1e-4]) * energy[-1])
-        self._first, stop = max(first - 8, 0), min(last + 8, self._size)
-        taper = scipy.signal.windows.tukey(stop - self._first, 14 / (stop - self._first))
+        start, stop = max(first - 8, 0), min(last + 8, self._size)
+        taper = scipy.signal.windows.tukey(stop - start, 14 / (stop - start))
         table = [
-            self._taps(spectra, np.array([step / _TABLE_STEPS]))[..., self._first : stop] * taper
+            self._taps(spectra, np.array([step / _TABLE_STEPS]))[..., start:stop] * taper
             for step in range(_TABLE_STEPS)
         ]
         self._channels = spectra.shape[1]
@@ -188,6 +206,11 @@ class DirectionalReceiver:
             k: np.ascontiguousarray(grid[:, ::k, ::k, ::k]).reshape(-1, *rows.shape[2:])
             for k in (1, 2, 4)
         }
+        self._firsts = dict.fromkeys(self._tables, start)
+        if short_tail:
+            kept = _strongest_taps(self._tables[4])
+            self._tables[4] = np.ascontiguousarray(self._tables[4][:, kept])
+            self._firsts[4] += kept.start
 
     def _taps(self, spectra: np.ndarray, delays: np.ndarray) -> np.ndarray:
         ramps = np.exp(-2j * np.pi * (delays[:, None, None] + self._lead) * self._cycles)
@@ -208,7 +231,8 @@ class DirectionalReceiver:
         rows = ((cells - samples) * steps + times).astype(np.int32)
         first = int(samples.min())
         starts = (samples - first).astype(np.int32)
-        return first + self._first, _filter_sum(self._tables[stride], rows, starts, amplitudes).T
+        summed = _filter_sum(self._tables[stride], rows, starts, amplitudes)
+        return first + self._firsts[stride], summed.T
 
     def responses(
         self, images: Images, gains: np.ndarray, length: int, map_shells: Callable = map

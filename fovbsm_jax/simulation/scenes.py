@@ -112,7 +112,7 @@ class Simulator:
         self._at_ears = responder(hrtf, near_field)
         self._cores = ThreadPoolExecutor(2)
         self._blas = ThreadpoolController().select(user_api="blas")
-        self._ears = DirectionalReceiver(self._at_ears, rate_hz)
+        self._ears = DirectionalReceiver(self._at_ears, rate_hz, short_tail=True)
         self._points = np.asarray(array.positions_m) if type(array) is FreeFieldArray else None
         if self._points is None:
             self._scatterer = DirectionalReceiver(self._at_microphones, rate_hz)

@@ -7,6 +7,7 @@ Nothing is stored until `keep_compiled_code` is called, which only the command l
 """
 
 import dataclasses
+import functools
 import hashlib
 import json
 import re
@@ -14,6 +15,7 @@ import shutil
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -27,6 +29,7 @@ from fovbsm_jax.io.code_folder import open_code_folder
 from fovbsm_jax.io.compiling import compiler_options, tracing, tuned_jit
 
 _folder: Path | None = None
+_compiler = ThreadPoolExecutor(3)
 _hasty = ContextVar("hasty", default=False)
 _on_compiling: ContextVar[Callable[[], None]] = ContextVar("on_compiling", default=lambda: None)
 
@@ -93,34 +96,58 @@ def _trace(function: Callable, arguments: tuple) -> bytes:
     return json.dumps(outlines[0]).encode() + b"\n" + code
 
 
-def _load(path: Path, function: Callable, arguments: tuple, hasty: bool) -> Callable:
-    """The function as stored at `path`. It is traced again if the file fails its checksum."""
+def _stored_trace(path: Path, function: Callable, arguments: tuple) -> tuple[bytes, bool]:
+    """The trace at `path`, and whether it was there. One that fails its checksum is made again."""
     try:
         stored = path.read_bytes()
     except OSError:
         stored = b""
-    intact = hashlib.sha256(content := stored[32:]).digest() == stored[:32]
-    compiled_before = path.with_suffix(".hasty" if hasty else ".optimised")
-    if not (intact and compiled_before.exists()):
-        announce_compiling()
-    if not intact:
-        content = _trace(function, arguments)
-        with suppress(InputError, OSError), atomic_path(path) as temporary:
-            temporary.write_bytes(hashlib.sha256(content).digest() + content)
-    header, code = content.split(b"\n", 1)
-    outline, exported = json.loads(header), jax.export.deserialize(bytearray(code))
-    restored = jax.jit(
-        lambda *arguments: _rebuild(outline, exported.call(*jax.tree.leaves(arguments)))
-    )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        compiled = restored.lower(*arguments).compile(compiler_options(hasty))
-    with suppress(OSError):
-        compiled_before.touch()
-    # JAX compiles again after a damaged entry, but never replaces it.
-    if any("persistent compilation cache" in str(warning.message) for warning in caught):
-        shutil.rmtree(path.parent / "xla", ignore_errors=True)
-    return compiled
+    if hashlib.sha256(content := stored[32:]).digest() == stored[:32]:
+        return content, True
+    announce_compiling()
+    content = _trace(function, arguments)
+    with suppress(InputError, OSError), atomic_path(path) as temporary:
+        temporary.write_bytes(hashlib.sha256(content).digest() + content)
+    return content, False
+
+
+class _Program:
+    """A function for one set of shapes. New code is compiled in another thread."""
+
+    def __init__(self, path: Path, function: Callable, arguments: tuple, hasty: bool) -> None:
+        content, was_stored = _stored_trace(path, function, arguments)
+        header, code = content.split(b"\n", 1)
+        outline, exported = json.loads(header), jax.export.deserialize(bytearray(code))
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in exported.out_avals]
+        self.result_shapes = _rebuild(outline, shapes)
+        restored = jax.jit(
+            lambda *arguments: _rebuild(outline, exported.call(*jax.tree.leaves(arguments)))
+        )
+        self._compile = functools.partial(
+            restored.lower(*arguments).compile, compiler_options(hasty)
+        )
+        self._folder = path.parent
+        self._compiled_before = path.with_suffix(".hasty" if hasty else ".optimised")
+        self._compiling: Future | None = None
+        if not (was_stored and self._compiled_before.exists()):
+            if was_stored:
+                announce_compiling()
+            self._compiling = _compiler.submit(self._compile)
+
+    @functools.cached_property
+    def compiled(self) -> Callable:
+        if self._compiling is not None:
+            compiled = self._compiling.result()
+            with suppress(OSError):
+                self._compiled_before.touch()
+            return compiled
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            compiled = self._compile()
+        # JAX compiles again after a damaged entry, but never replaces it.
+        if any("persistent compilation cache" in str(warning.message) for warning in caught):
+            shutil.rmtree(self._folder / "xla", ignore_errors=True)
+        return compiled
 
 
 def _is_ours(tree: Any) -> bool:
@@ -130,24 +157,42 @@ def _is_ours(tree: Any) -> bool:
     return ours and not getattr(kind, "foreign", False) and all(map(_is_ours, tree.children()))
 
 
-def stored_jit(function: Callable) -> Callable:
+class StoredFunction:
     """`jax.jit` of a named function or a partial of one, kept on disk if that is turned on."""
-    plain, loaded = tuned_jit(function), {}
 
-    def call(*arguments: Any) -> Any:
+    def __init__(self, function: Callable) -> None:
+        self._function, self._plain = function, tuned_jit(function)
+        self._programs: dict[Any, _Program | None] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        program = self._program(arguments)
+        return (self._plain if program is None else program.compiled)(*arguments)
+
+    def ahead(self, *arguments: Any) -> Any:
+        """Begin to compile for arguments that may be mere shapes, and return the result's shapes.
+
+        The caller can trace the next function meanwhile. None if this one is not kept on disk.
+        """
+        program = self._program(arguments)
+        return None if program is None else program.result_shapes
+
+    def _program(self, arguments: tuple) -> _Program | None:
         if _folder is None or tracing():
-            return plain(*arguments)
+            return None
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tree, *((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
         key = shapes, (hasty := _hasty.get())
-        if key not in loaded and not _is_ours(tree):
+        if key not in self._programs and not _is_ours(tree):
             announce_compiling()
-            loaded[key] = plain
-        elif key not in loaded:
+            self._programs[key] = None
+        elif key not in self._programs:
             settings = jax.default_backend(), jax.config.values["jax_enable_x64"]
-            text = re.sub("0x[0-9a-f]+", "", repr((function, shapes, settings)))
+            text = re.sub("0x[0-9a-f]+", "", repr((self._function, shapes, settings)))
             path = _folder / hashlib.sha256(text.encode()).hexdigest()[:32]
-            loaded[key] = _load(path, function, arguments, hasty)
-        return loaded[key](*arguments)
+            self._programs[key] = _Program(path, self._function, arguments, hasty)
+        return self._programs[key]
 
-    return call
+
+def stored_jit(function: Callable) -> StoredFunction:
+    """The decorator for a `StoredFunction`."""
+    return StoredFunction(function)

@@ -1,4 +1,4 @@
-"""How rendering's programs are compiled. These options concern XLA's CPU backend alone."""
+"""How rendering and the search are compiled. These options concern XLA's CPU backend alone."""
 
 import functools
 from collections.abc import Callable

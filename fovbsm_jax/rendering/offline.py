@@ -260,6 +260,13 @@ class Renderer:
         plan = _make_plan(step.engine, rig, step.stretch.estimate, step.routing)
         return Plan(plan.filters) if self.steady else plan
 
+    def _compile_ahead(self, step: _Step, rig: Rig, size: int) -> None:
+        """The mixer is traced while the plan compiles."""
+        if plan := _make_plan.ahead(step.engine, rig, step.stretch.estimate, step.routing):
+            hops = np.zeros((self.engine.rig.array.count, size, rig.hop), np.float32)
+            plan = Plan(plan.filters) if self.steady else plan
+            _advance.ahead(_start_mixing.ahead(plan.filters), plan, hops, False)
+
     def _mix(
         self,
         steps: Iterator[_Step],
@@ -283,6 +290,8 @@ class Renderer:
                 if moves:
                     head_deg = head.at((place + size / 2) * hop / rate_hz)
                 rig = self._rig_at(step.engine, head_deg)
+                if state is None:
+                    self._compile_ahead(step, rig, size)
                 if changing := place == start or rig is not planned_for:
                     plan, planned_for = self._plan(step, rig), rig
                 if place == start:

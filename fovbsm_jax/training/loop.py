@@ -13,6 +13,7 @@ import jax
 import optax
 
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.io.compiling import compiler_options
 from fovbsm_jax.io.locations import Location
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.stored import signature
@@ -190,7 +191,8 @@ class Run:
         if not recipe.summaries or version is None:
             return
         folder = self.controls.cache or self.job.folder / "cache"
-        summarise = jax.jit(self.trainer.summarise)
+        # A pool has many shapes of device, and compiling for each takes most of the time.
+        summarise = jax.jit(self.trainer.summarise, compiler_options=compiler_options())
         for scenes, copies in ((self._train, recipe.summaries), (self._validation, 1)):
             self._caches[scenes] = SummaryCache(
                 folder, scenes, summarise, self._setting, version, copies, recipe.seed

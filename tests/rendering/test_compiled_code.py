@@ -1,3 +1,4 @@
+import functools
 import os
 import platform
 import time
@@ -46,3 +47,14 @@ def test_a_stored_function_announces_its_compiling_once_and_works_inside_jit(cac
         assert len(announced) == count
     assert jax.jit(compiled.stored_jit(jnp.negative))(2.0) == -2
     assert jax.jit(lambda: tracing())() and not tracing()
+
+
+def test_a_function_that_was_compiled_ahead_from_shapes_is_not_compiled_again(cache, monkeypatch):
+    double, announced = compiled.stored_jit(functools.partial(jnp.tile, reps=2)), []
+    shape = jax.ShapeDtypeStruct((3,), jnp.float32)
+    assert double.ahead(shape) is None
+    monkeypatch.setattr(compiled, "_folder", cache)
+    with compiled.compiling(True, lambda: announced.append(1)):
+        assert double.ahead(shape).shape == (6,)
+        assert double(jnp.arange(3.0)).tolist() == [0, 1, 2, 0, 1, 2]
+    assert len(announced) == 1

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.harmonics import spherical_harmonics
@@ -66,13 +67,27 @@ class Responses:
         basis = spherical_harmonics(directions.reshape(-1, 3), math.isqrt(max(counts)) - 1)
         basis = basis.reshape(len(basis), *directions.shape[:-1])
         axes = "hd" if directions.ndim == 2 else "hcd"
-        aligned = einsum(f"hct,{axes}->tcd", self.taps, basis[: counts[0]])
         delays_s = einsum(f"hc,{axes}->cd", self.delays_s, basis[: counts[1]]) + later_s
-        cycles = jnp.outer(frequencies_hz / self.rate_hz, jnp.arange(len(aligned)))
-        cos, sin = cos_sin(-2 * jnp.pi * (cycles - jnp.round(cycles)))
+
+        # About its middle, a response's even part needs cosines alone and its odd part sines.
+        even, odd, from_middle = _fold(jnp.asarray(self.taps))
+        delays_s += from_middle[0] / self.rate_hz
+        cycles = jnp.outer(frequencies_hz / self.rate_hz, from_middle)
+        cos, sin = cos_sin(2 * jnp.pi * (cycles - jnp.round(cycles)))
         measured = (frequencies_hz <= self.rate_hz / 2)[:, None]
-        spectra = jax.lax.complex(
-            einsum("ft,tcd->fcd", measured * cos, aligned),
-            einsum("ft,tcd->fcd", measured * sin, aligned),
-        )
+
+        def transform(waves: Array, taps: Array) -> Array:
+            aligned = einsum(f"hct,{axes}->tcd", taps, basis[: counts[0]])
+            return einsum("ft,tcd->fcd", measured * waves, aligned)
+
+        spectra = jax.lax.complex(transform(cos, even), transform(sin, odd))
         return spectra * phasor(-2 * jnp.pi * frequencies_hz[:, None, None] * delays_s[None])
+
+
+def _fold(taps: Array) -> tuple[Array, Array, np.ndarray]:
+    """The first half plus and minus the mirrored second, and each tap's lead on the middle."""
+    count = taps.shape[-1]
+    from_middle = (count - 1) / 2 - np.arange((count + 1) // 2)
+    early, late = taps[..., : len(from_middle)], taps[..., ::-1][..., : len(from_middle)]
+    late = jnp.where((from_middle > 0)[None, None], late, 0)  # A middle tap counts once.
+    return early + late, early - late, from_middle

@@ -49,12 +49,9 @@ def split_hops(signal: ArrayLike, hop: int, before: int, after: int) -> Float[Ar
 
 def analyse(hops: Float[Array, "... hop n"]) -> Complex[Array, "... frame bin"]:
     """The spectrum of each pair of neighbouring hops."""
-    rise = jnp.expand_dims(jnp.arange(hops.shape[-1]) / hops.shape[-1], range(hops.ndim))
-    first_half = jnp.arange(2).reshape(*[1] * (hops.ndim - 1), 2, 1) == 0
-    halves = jnp.where(
-        first_half, hops[..., :-1, None, :] * rise, hops[..., 1:, None, :] * (1 - rise)
-    )
-    return jnp.fft.rfft(halves.reshape(*halves.shape[:-2], -1))
+    rise = jnp.expand_dims(jnp.arange(hops.shape[-1]) / hops.shape[-1], range(hops.ndim - 1))
+    halves = hops[..., :-1, :] * rise, hops[..., 1:, :] * (1 - rise)
+    return jnp.fft.rfft(jnp.concatenate(halves, -1))
 
 
 def stft(signal: Float[ArrayLike, "... sample"], hop: int = 256) -> Complex[Array, "... frame bin"]:

@@ -49,8 +49,9 @@ def gram(design: Design, squared: Float[Array, " direction"]) -> Complex[Array, 
 
 
 def _weights_first(steering: Array, hrtf: Array, squared: Array) -> Complex[Array, "mic ear bin"]:
-    sums = einsum("fmq,feq->fem", steering, hrtf * squared[None, None])
-    return _times_conjugate(*jnp.split(sums, 2, 1)).T
+    # The product takes twice as long on a CPU as "fem", or if it is transposed before the split.
+    sums = einsum("fmq,feq->fme", steering, hrtf * squared[None, None])
+    return _times_conjugate(*(part.mT for part in jnp.split(sums, 2, 2))).T
 
 
 def _weights_last(steering: Array, hrtf: Array, squared: Array) -> Complex[Array, "mic ear bin"]:

@@ -5,10 +5,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 Matrices = Complex[Array, "mic mic bin"]
+_MOST_WRITTEN_OUT = 3
+"""Longer sums cost more to compile than they save."""
 
 
 def multiply(left: Array, right: Array) -> Complex[Array, "row column bin"]:
-    """The matrix product in each bin."""
+    """The matrix product in each bin. A short sum is written out, so that it is vectorised."""
+    if 0 < len(right) <= _MOST_WRITTEN_OUT:
+        terms = [left[:, k, None] * right[None, k] for k in range(len(right))]
+        return sum(terms[1:], terms[0])
     return jnp.sum(left[:, :, None] * right[None], 1)
 
 

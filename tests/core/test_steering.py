@@ -1,5 +1,6 @@
 """Steering vectors and harmonics against closed forms and SciPy's special functions."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.special
@@ -8,6 +9,7 @@ from checked import call, relative_errors
 from fovbsm_jax.acoustics.arrays import BUILT_IN, RigidSphereArray
 from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.acoustics.harmonics import harmonic_indices, spherical_harmonics
+from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.steering import free_field_steering, open_sphere_steering
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
@@ -75,3 +77,14 @@ def test_harmonics_are_scipys_in_real_form_even_at_the_poles():
     expected = np.where(m < 0, y.imag, y.real) * np.where(m == 0, 1, np.sqrt(2))
     assert (n**2 + n + m).ravel().tolist() == list(range(625))
     np.testing.assert_allclose(call(spherical_harmonics, directions, order=24), expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 8])
+def test_responses_of_any_length_are_the_fourier_transform_of_their_taps(count):
+    taps = np.random.default_rng(count).normal(size=(1, 2, count))
+    frequencies_hz = np.array([0, 730.0, 7900.0])
+    responses = Responses(taps, np.array([[0, 1e-4]]), 16000.0)
+    times_s = np.arange(count) / 16000 + np.array([[0], [1e-4]])
+    expected = np.sum(taps * np.exp(-2j * np.pi * frequencies_hz[:, None, None] * times_s), -1)
+    found = jax.jit(responses.at)(frequencies_hz, np.array([[0, 1.0, 0]]))
+    np.testing.assert_allclose(found[..., 0], expected, atol=2e-5)

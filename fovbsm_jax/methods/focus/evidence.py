@@ -5,7 +5,7 @@ Vectors are whitened first, which makes a diffuse field's covariance the identit
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,16 @@ class Evidence(NamedTuple):
 def band_count(rig: Rig) -> int:
     """The number of bands: fewer than 64 below 16 kHz."""
     return min(MOST_BANDS, rig.hop // BAND_BINS)
+
+
+def evidence_shapes(rig: Rig) -> Evidence:
+    """The shapes and types of any evidence on this rig."""
+    whitener, bands = rig.design.whitener, band_count(rig)
+    solved, mics, _ = whitener.shape
+    by_band: Any = jax.ShapeDtypeStruct((bands, mics, mics), whitener.dtype)
+    squares: Any = jax.ShapeDtypeStruct((bands,), rig.grid.dtype)
+    plain: Any = jax.ShapeDtypeStruct((mics, mics, solved), whitener.dtype)
+    return Evidence(by_band, by_band, squares, plain)
 
 
 def in_bands(values: Array | np.ndarray, bands: int) -> Array:
@@ -104,7 +114,8 @@ def gather_evidence(
     onsets = onset_weights(levels) * jnp.sqrt(jnp.sqrt(now))
 
     def covariance(weights: Array) -> Array:
-        sums = einsum("bkmt,bknt->bmn", vectors * weights[:, :, None], vectors)
+        weighted = vectors * jnp.sqrt(weights)[:, :, None]
+        sums = einsum("bkmt,bknt->bmn", weighted, weighted)
         (rr, ri), (ir, ii) = (jnp.split(half, 2, 2) for half in jnp.split(sums, 2, 1))
         return jax.lax.complex(rr + ii, ir - ri)
 

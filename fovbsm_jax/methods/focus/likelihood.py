@@ -18,6 +18,9 @@ from fovbsm_jax.methods.focus.evidence import real_form
 Covariance = Complex[Array, "band mic mic"]
 Vectors = Float[Array, "band part_and_mic place"]
 """Whitened steering vectors: real parts, then imaginary parts."""
+Table = Float[Array, "band term place"]
+"""Re + Im of each vvᴴ, which makes vᴴAv one real dot product. Large arrays keep their `Vectors`."""
+_MOST_MICS_FOR_PRODUCTS = 8
 _CHANCE_EXCESS = 1.3
 """Chance and early reflections leave about this much more at a microphone than the model has."""
 
@@ -41,6 +44,25 @@ class Fit(NamedTuple):
 def quadratic(matrices: Covariance, vectors: Vectors) -> Float[Array, "band place"]:
     """vᴴAv for each vector."""
     return jnp.sum(einsum("bmn,bnp->bmp", real_form(matrices), vectors) * vectors, 1)
+
+
+def tabulate(vectors: Vectors) -> Table:
+    """Many vectors, in the form that `tabled_quadratic` is quickest with."""
+    if vectors.shape[1] // 2 > _MOST_MICS_FOR_PRODUCTS:
+        return vectors
+    columns = jax.lax.complex(*jnp.split(vectors, 2, 1))
+    outer = columns[:, :, None] * jnp.conj(columns[:, None])
+    return (outer.real + outer.imag).reshape(len(vectors), -1, vectors.shape[2])
+
+
+def tabled_quadratic(
+    matrices: Complex[Array, "some band mic mic"], table: Table
+) -> Float[Array, "band some place"]:
+    """`quadratic` for several Hermitian matrices in each band."""
+    if matrices.shape[-1] > _MOST_MICS_FOR_PRODUCTS:
+        return jax.lax.map(lambda one: quadratic(one, table), matrices).swapaxes(0, 1)
+    packed = (matrices.real + matrices.imag).reshape(*matrices.shape[:2], -1)
+    return einsum("bsk,bkp->bsp", packed.swapaxes(0, 1), table)
 
 
 def fit_field(

@@ -25,11 +25,14 @@ from fovbsm_jax.methods.focus.likelihood import (
     Covariance,
     Field,
     Fit,
+    Table,
     Vectors,
     fit_field,
     fit_strengths,
     likelihood_gain,
     quadratic,
+    tabled_quadratic,
+    tabulate,
 )
 from fovbsm_jax.methods.focus.symmetry import Blindness, blindness, likeliest
 from fovbsm_jax.methods.focus.traits import Traits, describe_device
@@ -77,7 +80,7 @@ class Searcher:
         whitener: Its mean over each band, in real form.
         white_noise: The covariance of sensor noise after whitening.
         places: The rig's grid at each of a few distances, the farthest first.
-        table: Their steering vectors in every second band, at unit length.
+        table: Their unit steering vectors in every second band, as the search reads them.
         blind: The axes along which the array has no extent.
         traits: What the learned stage reads of the device.
 
@@ -92,7 +95,7 @@ class Searcher:
     whitener: Float[Array, "band part_and_mic part_and_mic"]
     white_noise: Covariance
     places: Place
-    table: Vectors
+    table: Table
     blind: Blindness
     traits: Traits
 
@@ -112,7 +115,10 @@ def band_steering(rig: Rig, whitener: Array, places: Place) -> Vectors:
     """Whitened steering vectors at the centres of the bands."""
     centres_hz = np.mean(in_bands(rig.frequencies_hz, band_count(rig)), 1)
     steering = rig.array.steering(centres_hz, *from_origin(rig, places))
-    return einsum("bmn,bnp->bmp", whitener, jnp.concatenate([steering.real, steering.imag], 1))
+    # Joining the parts first would keep XLA from vectorising the waves.
+    for_real, for_imag = jnp.split(whitener, 2, 2)
+    by_real = einsum("bmn,bnp->bmp", for_real, steering.real)
+    return by_real + einsum("bmn,bnp->bmp", for_imag, steering.imag)
 
 
 @jax.jit
@@ -142,17 +148,17 @@ def prepare_searcher(rig: Rig) -> Searcher:
         real_form(whitener),
         white_noise,
         places,
-        table,
+        tabulate(table),
         blindness(rig.array),
         describe_device(rig),
     )
 
 
-def coarse_gains(fit: Fit, table: Vectors) -> Float[Array, "coarse_band place"]:
+def coarse_gains(fit: Fit, table: Table) -> Float[Array, "coarse_band place"]:
     """The gain at each place of a table, for a source half as strong as the diffuse field."""
     mics = fit.precision.shape[1]
-    expected, found = (quadratic(part[COARSE_BANDS], table) for part in fit)
-    return likelihood_gain(expected, found, mics / 2, mics)
+    both = tabled_quadratic(jnp.stack(fit)[:, COARSE_BANDS], table)
+    return likelihood_gain(both[:, 0], both[:, 1], mics / 2, mics)
 
 
 def _highest_places(places: Place, scores: Float[Array, " place"], count: int) -> Place:

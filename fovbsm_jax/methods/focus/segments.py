@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fovbsm_jax.acoustics.numerics import einsum
 from fovbsm_jax.acoustics.stft import analyse
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.io.compiled import stored_jit
 from fovbsm_jax.methods.focus.evidence import Evidence, gather_evidence, unit_trace
-from fovbsm_jax.methods.focus.likelihood import likelihood_gain, quadratic
+from fovbsm_jax.methods.focus.likelihood import likelihood_gain, tabled_quadratic
 from fovbsm_jax.methods.focus.search import COARSE_BANDS, Searcher
 from fovbsm_jax.methods.interface import CHUNK, HISTORY, PAUSE_RATIO, Heard, Hops, Stretch
 
@@ -44,12 +43,9 @@ def _survey(rig: Rig, searcher: Searcher, hops: Array, counts: Array) -> tuple[E
 
     evidence, onsets, totals = jax.lax.map(one_chunk, CHUNK * jnp.arange(_BLOCK))
     says = totals / (totals + totals.mean(0, keepdims=True) + 1e-30) / totals.shape[1]
-
-    def one_map(chunk: tuple[Array, Array]) -> Array:
-        found = mics * quadratic(chunk[0], searcher.table)
-        return einsum("b,bp->p", chunk[1], likelihood_gain(jnp.ones(()), found, mics / 2, mics))
-
-    return evidence, jax.lax.map(one_map, (onsets, says))
+    found = mics * tabled_quadratic(onsets, searcher.table)
+    gains = likelihood_gain(jnp.ones(()), found, mics / 2, mics)
+    return evidence, jnp.sum(says.T[..., None] * gains, 0)
 
 
 def _first_cut(maps: list[np.ndarray], directions: np.ndarray) -> int:

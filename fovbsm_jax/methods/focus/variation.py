@@ -134,8 +134,8 @@ class Variation(NamedTuple):
         gates = self.source_gate(_source_features(aligned, mic_powers))
         gates /= jnp.maximum(_total(jnp.abs(gates)), 1)[None]
         now, parts = known[:, HISTORY:], zip(gates, self.changes, strict=True)
-        added = sum(gate[None] * mix(change[:, :, None], now) for gate, change in parts)
-        output = mix(self.steady[:, :, None], now) + added
+        steady = mix(self.steady[:, :, None], now)
+        output = sum((gate[None] * mix(change[:, :, None], now) for gate, change in parts), steady)
 
         # Few microphones leave part of the reverberation unknown. Where a linear filter's output
         # happens to dip or peak in it, the ear's magnitude is likely nearer its expected value.
@@ -151,7 +151,7 @@ class Variation(NamedTuple):
             gain = 1 + self.level_gate(jnp.stack(jnp.broadcast_arrays(*features)))
             gain = self.filling(gain, heard, mic_powers[:, HISTORY - 1 :], aligned[:, _PAST:])
             gain = self._without_roar(gain, heard, around, noise_share)
-        added += (gain - 1) * output
+        added = gain * output - steady
         return jnp.pad(added, ((0, 0), (0, 0), (1, spectra.shape[-1] - 1 - known.shape[-1])))
 
     def _noise_share(self, unexplained: Array, mic_powers: Array) -> Float[Array, "frame bin"]:

@@ -272,21 +272,13 @@ def _check_estimate(rig: Rig, estimate: Estimate) -> None:
 
 
 def _design(
-    rig: Rig, estimate: Estimate, magls: bool, further: Columns | None, strengths: Array | None
+    rig: Rig, estimate: Estimate, magls: bool, columns: Columns | None, variants: Array | None
 ) -> tuple[Filters, Array | None]:
-    """`solve_variants` in the solved bins."""
-    _check_estimate(rig, estimate)
-    columns = _all_columns(rig, estimate.sources, further)
+    """`solve_variants` for the estimate's field and these columns, in the solved bins."""
     regularisation, share = (
         None if values is None else _in_solved_bins(rig, values)
         for values in (estimate.regularisation, estimate.phase_share)
     )
-    variants = None
-    if strengths is not None and columns is not None:
-        # The sources' weights change, and those of any further columns stay.
-        changed = len(rig.grid) * jax.vmap(functools.partial(_in_solved_bins, rig))(strengths)
-        kept = columns.squared_weights[None, :, changed.shape[2] :].repeat(len(changed), 0)
-        variants = jnp.concatenate([changed, kept], 2)
     return solve_variants(
         rig.design, estimate.weights, columns, regularisation, share, magls, variants
     )
@@ -325,23 +317,35 @@ def design_filters(
         >>> fb.design_filters(rig, fb.Estimate(weights=np.linspace(0.2, 1, 20))).shape
         (65, 2, 5)
     """
+    _check_estimate(rig, estimate)
+    columns = _all_columns(rig, estimate.sources, columns)
     return _in_every_bin(rig, _design(rig, estimate, magls, columns, None)[0])
 
 
+class Variants(NamedTuple):
+    """What `design_variants` gives."""
+
+    filters: Filters
+    others: Complex[Array, "variant fine_bin ear mic"]
+    """Filters without MagLS for each variant, in the bins up to 8 kHz."""
+    columns: Columns
+    """The `source_columns` that were solved for."""
+
+
 def design_variants(
-    rig: Rig,
-    estimate: Estimate,
-    strengths: Float[Array, "variant #bin source"],
-    columns: Columns | None = None,
-) -> tuple[Filters, Complex[Array, "variant bin ear mic"]]:
-    """`design_filters`, and its filters without MagLS for other strengths of the same sources.
+    rig: Rig, estimate: Estimate, strengths: Float[Array, "variant #bin source"]
+) -> Variants:
+    """`design_filters`, and its filters for other strengths of the same sources.
 
     All share the sums over the grid and the inverse, so the variants add little to its time.
     """
+    _check_estimate(rig, estimate)
     if estimate.sources is None:
         raise InputError("`estimate` has no sources whose `strengths` could vary.")
     sizes = {"bin": rig.hop + 1, "source": len(estimate.sources.directions)}
-    check_shape("strengths", strengths, "variant #bin source", **sizes)
-    filters, variants = _design(rig, estimate, True, columns, jnp.asarray(strengths))
-    assert variants is not None
-    return _in_every_bin(rig, filters), jax.vmap(functools.partial(_in_every_bin, rig))(variants)
+    count, _, _ = check_shape("strengths", strengths, "variant #bin source", **sizes)
+    fine = jnp.broadcast_to(strengths, (count, *sizes.values()))[:, : _FINE_BINS + 1]
+    columns = source_columns(rig, estimate.sources)
+    filters, others = _design(rig, estimate, True, columns, len(rig.grid) * fine)
+    assert others is not None
+    return Variants(_in_every_bin(rig, filters), others, columns)

@@ -98,11 +98,12 @@ def solve_variants(
     regularisation: ArrayLike | None,
     phase_share: Float[Array, " bin"] | None,
     magls: bool,
-    variants: Float[Array, "variant bin column"] | None,
-) -> tuple[Filters, Complex[Array, "variant bin ear mic"] | None]:
+    variants: Float[Array, "variant first_bin column"] | None,
+) -> tuple[Filters, Complex[Array, "variant first_bin ear mic"] | None]:
     """`solve`, and its filters without MagLS for each variant of the columns' squared weights.
 
-    A variant is a change of low rank to the one solve, so it costs no sum over the grid.
+    A variant is a change of low rank to the one solve, so it costs no sum over the grid. The
+    variants may end before the last bin.
     """
     (bins, ears, directions), mics = design.magnitudes.shape, design.whitener.shape[1]
     weights = jnp.ones(directions) if weights is None else weights
@@ -145,7 +146,8 @@ def _solve(
         white = multiply(design.whitener.transpose(1, 2, 0), columns.steering.transpose(1, 2, 0))
         targets = jnp.conj(columns.hrtf).T
         if variants is not None:
-            others = _variants(design, inverse, sums, white, targets, variants)
+            parts = (x[..., : variants.shape[1]] for x in (inverse, sums, white, targets))
+            others = _variants(design.whitener[: variants.shape[1]], *parts, variants)
         # A column's target is one more sum, and its gain one more column of the inverse.
         updated = add_columns(inverse, white.swapaxes(0, 1), columns.squared_weights.T)
         inverse = jnp.concatenate(updated, 1)
@@ -160,7 +162,7 @@ def _solve(
 
 
 def _variants(
-    design: Design,
+    whitener: Complex[Array, "bin mic mic"],
     inverse: Matrices,
     sums: Complex[Array, "mic ear bin"],
     white: Complex[Array, "mic column bin"],
@@ -176,7 +178,7 @@ def _variants(
     identity = jnp.eye(len(overlaps), dtype=variants.dtype)[..., None]
     # Raised by its own rounding error, the diagonal keeps coinciding columns invertible.
     overlaps *= 1 + 8 * jnp.finfo(variants.dtype).eps * identity
-    plain, spread = (multiply(jnp.conj(design.whitener).T, x) for x in (plain, spread))
+    plain, spread = (multiply(jnp.conj(whitener).T, x) for x in (plain, spread))
 
     def filters(squared: Array) -> Filters:
         rows = squared.T[:, None]

@@ -138,6 +138,21 @@ Loss = Callable[[Outcome], ArrayLike | Mapping[str, ArrayLike]]
 """A user's loss for one scene: a number, or named terms, which are added unless one is "loss"."""
 
 
+def plan_output(plan: Plan, spectra: Spectra) -> Complex[Array, "ear frame bin"]:
+    """The binaural STFT. Its first `HISTORY` frames have the steady filters' output alone."""
+    output = apply_filters(plan.filters, spectra)
+    if plan.variation is None:
+        return output
+    varied: Any = plan.variation(spectra)
+    later = output[:, HISTORY:]
+    later = (
+        later * varied[1][None, :, None] + varied[0]
+        if isinstance(varied, tuple)
+        else later + varied
+    )
+    return jnp.concatenate([output[:, :HISTORY], later], 1)
+
+
 class Learning(abc.ABC):
     """How one kind of method learns.
 
@@ -191,9 +206,7 @@ class Learning(abc.ABC):
         def one_scene(scene: Batch) -> Terms:
             estimate, plan = self.attempt(module, rig, context, scene)
             spectra = stft(scene.microphones, rig.hop)
-            output = apply_filters(plan.filters, spectra)
-            if plan.variation is not None:
-                output = output.at[:, HISTORY:].add(plan.variation(spectra))
+            output = plan_output(plan, spectra)
             reference = stft(scene.ears, rig.hop)
             signals, truth = (spectra, output, reference), (scene.angles_deg, scene.has_talker)
             return _as_terms(loss(Outcome(module, rig, estimate, plan.filters, *signals, *truth)))

@@ -53,7 +53,7 @@ def make_rig():
 
 def everything(rig, estimate):
     turned = fb.turn_head(rig, jnp.ones(3))
-    filters, variants = design_variants(turned, estimate, estimate.sources.strengths[None])
+    filters, variants, _ = design_variants(turned, estimate, estimate.sources.strengths[None])
     return jnp.sum(filters.real) + jnp.sum(variants.imag)
 
 

@@ -3,11 +3,13 @@
 import jax
 import numpy as np
 import pytest
+from checked import random_complex
 
 import fovbsm_jax as fb
 from fovbsm_jax.acoustics.arrays import FreeFieldArray
 from fovbsm_jax.filters.rig import design_variants
 from fovbsm_jax.methods.focus.lessons import BareRig, Lesson
+from fovbsm_jax.methods.focus.likelihood import tabled_quadratic, tabulate
 from fovbsm_jax.methods.focus.symmetry import blindness, likeliest
 from fovbsm_jax.methods.focus.traits import PROBES, describe_device, probe_excess
 
@@ -59,6 +61,15 @@ def test_a_rig_without_its_device_designs_the_same_filters_for_a_lesson(rig):
     lesson = Lesson(None, steering, rig.ears(directions, nearness=sources.nearness))
     estimate, strengths = fb.Estimate(sources=sources), np.array([[[9.0, 0.5]]])
     bare = BareRig.of(rig).for_lesson(lesson)
-    designs = (design_variants(x, estimate, strengths) for x in (bare, rig))
+    designs = (design_variants(x, estimate, strengths)[:2] for x in (bare, rig))
     for ours, wanted in zip(*designs, strict=True):
         np.testing.assert_allclose(ours, wanted, atol=1e-4 * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize("mics", [2, 5, 9])
+def test_the_table_gives_each_vectors_quadratic_form(mics):
+    vectors, roots = random_complex(0, 3, mics, 7), random_complex(1, 4, 3, mics, mics)
+    matrices = roots @ roots.conj().swapaxes(2, 3)
+    table = tabulate(np.concatenate([vectors.real, vectors.imag], 1))
+    expected = np.einsum("bmp,sbmn,bnp->bsp", vectors.conj(), matrices, vectors).real
+    np.testing.assert_allclose(tabled_quadratic(matrices, table), expected, rtol=1e-4)

@@ -1,13 +1,16 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import soundfile
 
 import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path
+from fovbsm_jax.methods.learning import plan_output
 from fovbsm_jax.methods.registry import Settings, choose_method
+from fovbsm_jax.methods.voice.clip import part_clip
 from fovbsm_jax.methods.voice.method import WithWearer
 from fovbsm_jax.simulation.speech import read_speech
 
@@ -130,7 +133,7 @@ def test_a_stored_voice_of_another_rate_serves_and_survives_a_dead_microphone(al
     method = choose_method(INNER, None, Settings(voice=stored)).method
     whole, routed = (x.prepare(rig) for x in (method, method.for_microphones((0, 1, 1, 3, 4))))
     np.testing.assert_array_equal(
-        routed.template.reference[2, :100], whole.template.reference[1, :100]
+        routed.tables.template.reference[2, :100], whole.tables.template.reference[1, :100]
     )
 
 
@@ -241,3 +244,24 @@ def test_the_commands_enrol_and_render(fovbsm, enrolment, conversation, voice):
     options = "--method", INNER, "--voice", "me.voice", "--voice-gain-db", -6, "--report"
     assert fovbsm("render", "a.wav", "out.wav", *options)[0] == 0
     assert [x["kind"] for x in json.loads(Path("out.json").read_bytes())["events"]] == ["wearer"]
+
+
+def test_training_parts_and_renders_a_conversation_as_the_renderer_does(conversation):
+    renderer = fb.Renderer(INNER, voice="auto", check_microphones=False)
+    rendering, engine = renderer.render(conversation.microphones), renderer.engine
+
+    @jax.jit
+    def as_in_training(engine, microphones, filters):
+        spectra = fb.stft(microphones)
+        others, separation = part_clip(engine.rig, engine.estimator.tables, spectra)
+        output = plan_output(fb.Plan(filters, separation), spectra)
+        return [fb.istft(x, microphones.shape[1]) for x in (others, output)]
+
+    heard, output = jax.device_get(
+        as_in_training(engine, conversation.microphones, rendering.filters[0])
+    )
+    talker, wearer = np.s_[:, : RATE - 1000], np.s_[:, int(1.3 * RATE) : -1000]
+    assert error_db(heard[talker], conversation.microphones[talker]) < -60
+    assert heard[wearer].std() < 0.05 * conversation.microphones[wearer].std()
+    for turn in (talker, wearer):
+        assert error_db(output[turn], rendering.binaural[turn]) < -20

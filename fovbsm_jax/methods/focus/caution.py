@@ -2,11 +2,11 @@
 
 Rooms send much of their sound from above and below. For an array that was measured on the horizon
 alone, neither its response to that nor its ears' is known, and the simulator's smooth heads
-understate the difference. Those floors were chosen on real glasses in a meeting room.
+understate the difference. Those floors were chosen on real glasses in a meeting room. Training
+leaves them out, since it would learn to undo them.
 """
 
 import numpy as np
-from jaxtyping import Array, Float
 
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.methods.fixed import TUNED_REGULARISATION
@@ -24,14 +24,8 @@ _RUMBLE_HZ, _RUMBLE_REGULARISATION = 200.0, 0.1
 """The lowest bins are too few for the noise limiter, so their filters must raise little noise."""
 
 
-def treble_lift(rig: Rig, traits: Traits) -> Float[Array, " bin"]:
-    """The factor on the ears' power in reverberation. It is 1 for an array known all round."""
-    lift_db = np.interp(rig.frequencies_hz, _LIFT_HZ, _LIFT_DB).astype(np.float32)
-    return 10 ** (traits.flatness**_SHARPNESS * lift_db / 10)
-
-
 def with_caution(rig: Rig, traits: Traits, controls: Controls) -> Controls:
-    """The controls with floors on λ and on the fill."""
+    """The controls with floors on λ and on the fill, and with the fill's treble lifted."""
     assert controls.fill is not None and controls.estimate.regularisation is not None
     unknown = traits.flatness**_SHARPNESS
     rising = np.minimum(rig.frequencies_hz / _FULL_FROM_HZ, 1).astype(np.float32) ** 2
@@ -39,7 +33,9 @@ def with_caution(rig: Rig, traits: Traits, controls: Controls) -> Controls:
     least_regularisation += _RUMBLE_REGULARISATION * (rig.frequencies_hz < _RUMBLE_HZ)
     regularisation = controls.estimate.regularisation + least_regularisation[:, None]
     least_fill = _LEAST_FILL * unknown
+    share = least_fill + (1 - least_fill) * controls.fill.share
+    lift_db = unknown * np.interp(rig.frequencies_hz, _LIFT_HZ, _LIFT_DB).astype(np.float32)
     return controls._replace(
         estimate=controls.estimate._replace(regularisation=regularisation),
-        fill=controls.fill._replace(share=least_fill + (1 - least_fill) * controls.fill.share),
+        fill=controls.fill._replace(share=share, lift=10 ** (lift_db / 10)),
     )

@@ -39,11 +39,13 @@ class Balance(NamedTuple):
 
 
 class Fill(NamedTuple):
-    """How far magnitudes move to the level that a diffuse field would give: the two multiply."""
+    """Magnitudes move by `share` times `reverberant` to the level that a diffuse field gives."""
 
     share: Float[Array, " bin"]
     reverberant: Float[Array, " bin"]
     """From 1 with no source to 0 under a strong one, whose level differences must stay."""
+    lift: Float[Array, " bin"]
+    """A factor on that level's power."""
 
 
 class Controls(NamedTuple):

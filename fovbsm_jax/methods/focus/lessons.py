@@ -13,21 +13,23 @@ from jaxtyping import Array, Complex
 
 from fovbsm_jax.filters.rig import Rig, source_columns
 from fovbsm_jax.methods.focus.summary import Summary
+from fovbsm_jax.methods.voice.separation import Separation
 
 
 class Lesson(NamedTuple):
-    """A summary, and the responses for its sources."""
+    """A summary, the responses for its sources, and what renders any wearer."""
 
     summary: Summary
     steering: Complex[Array, "bin mic source"]
     ears: Complex[Array, "bin ear source"]
+    wearer: Separation | None = None
 
 
-def make_lesson(rig: Rig, summary: Summary) -> Lesson:
+def make_lesson(rig: Rig, summary: Summary, wearer: Separation | None = None) -> Lesson:
     """Look the sources up in the rig's array and HRTF set."""
     sources = summary.sources._replace(strengths=summary.sources.strengths[:1])
     steering, ears, _ = source_columns(rig, sources)
-    return Lesson(summary, steering, ears)
+    return Lesson(summary, steering, ears, wearer)
 
 
 @dataclass(frozen=True)

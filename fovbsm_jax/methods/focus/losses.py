@@ -1,15 +1,17 @@
 """The losses of the learned stage of `focus`. It is scored on resynthesised waveforms."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.stft import istft, stft
-from fovbsm_jax.filters.apply import apply_filters, reproduced_hrtf
+from fovbsm_jax.filters.apply import reproduced_hrtf
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.methods.focus.lessons import Lesson
 from fovbsm_jax.methods.interface import HISTORY, Plan
-from fovbsm_jax.methods.learning import Terms
+from fovbsm_jax.methods.learning import Terms, plan_output
 from fovbsm_jax.metrics.cues import icld_db, stft_ild_db
 from fovbsm_jax.metrics.nmse import nmse_db
 from fovbsm_jax.metrics.timbre import timbre_errors
@@ -51,10 +53,11 @@ def scene_losses(
     ears: Float[Array, "2 sample"],
 ) -> Terms:
     """NMSE with and without the frame-by-frame part, timbre, coherence and level differences."""
-    assert plan.variation is not None
     frequencies_hz, spectra = rig.frequencies_hz, stft(microphones, rig.hop)
-    steady = apply_filters(plan.filters, spectra[:, HISTORY:])
-    waveform = istft(steady + plan.variation(spectra), microphones.shape[-1])
+    # The steady filters are not blamed for the wearer's frames, which they never render.
+    only_wearer: Any = lesson.wearer
+    steady = plan_output(Plan(plan.filters, only_wearer), spectra)[:, HISTORY:]
+    waveform = istft(plan_output(plan, spectra)[:, HISTORY:], microphones.shape[-1])
     output, steady, reference = (
         x[:, _WHOLE_FRAMES]
         for x in (stft(waveform, rig.hop), steady, stft(ears, rig.hop)[:, HISTORY:])

@@ -11,14 +11,14 @@ from jaxtyping import Array
 
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources, design_filters
 from fovbsm_jax.io.compiled import stored_jit
+from fovbsm_jax.methods.focus.caution import with_caution
 from fovbsm_jax.methods.focus.controls import Controls
-from fovbsm_jax.methods.focus.evidence import Evidence, gather_evidence
+from fovbsm_jax.methods.focus.evidence import Evidence, evidence_shapes, gather_evidence
 from fovbsm_jax.methods.focus.plan import make_plan
 from fovbsm_jax.methods.focus.refiner import Refiner
 from fovbsm_jax.methods.focus.search import (
     MOST_SOURCES,
     Findings,
-    Searcher,
     nothing_found,
     place_source,
     prepare_searcher,
@@ -73,9 +73,11 @@ class Focus:
         return dataclasses.replace(self, searcher=_prepare_searcher(rig))
 
     def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
-        """The network's estimate. `plan` adds floors on λ, the balance and the variation."""
-        searcher: Searcher = prepare_searcher(rig) if self.searcher is None else self.searcher
-        controls = self._controls(rig, summarise_clip(rig, searcher, spectra, self.most_sources))
+        """What the steady filters are solved for. `plan` adds the balance and the variation."""
+        if self.searcher is None:
+            return dataclasses.replace(self, searcher=prepare_searcher(rig)).estimate(rig, spectra)
+        summary = summarise_clip(rig, self.searcher, spectra, self.most_sources)
+        controls = self._controls(rig, summary)
         return controls if isinstance(controls, Estimate) else controls.estimate
 
     def plan(self, rig: Rig, estimate: Estimate | Controls) -> Plan:
@@ -84,13 +86,19 @@ class Focus:
         return make_plan(rig, self.searcher, estimate)
 
     def _controls(self, rig: Rig, summary: Summary) -> Estimate | Controls:
-        return search_estimate(rig, summary) if self.network is None else self.network(rig, summary)
+        if self.network is None:
+            return search_estimate(rig, summary)
+        controls = self.network(rig, summary)
+        return (
+            controls if self.first_revision else with_caution(rig, self.searcher.traits, controls)
+        )
 
     def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
         def listen(evidence: Evidence) -> tuple[Any, Heard]:
             controls, sources, gains = _listen(self, rig, evidence)
             return controls, describe_sources(sources, gains)
 
+        _listen.ahead(self, rig, evidence_shapes(rig))
         return stretches(rig, self.searcher, listen, hops, count)
 
     def start_track(self, rig: Rig) -> tuple[Track, Any]:

@@ -12,9 +12,8 @@ from jaxtyping import Array, Complex
 
 from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.filters.inverse import multiply
-from fovbsm_jax.filters.rig import Rig, design_variants, source_columns
+from fovbsm_jax.filters.rig import Rig, design_variants
 from fovbsm_jax.methods.focus.balance import Expectation, balancing_mix, expect
-from fovbsm_jax.methods.focus.caution import treble_lift, with_caution
 from fovbsm_jax.methods.focus.controls import Controls
 from fovbsm_jax.methods.focus.filling import prepare_filling
 from fovbsm_jax.methods.focus.search import Searcher
@@ -32,12 +31,10 @@ def _source_phases(
 
 def make_plan(rig: Rig, searcher: Searcher, controls: Controls) -> Plan:
     """Solve for the controls' estimate, balance the result, and prepare the gates."""
-    if controls.fill is not None:
-        controls = with_caution(rig, searcher.traits, controls)
     estimate, sources = controls.estimate, controls.estimate.sources
     assert sources is not None and estimate.weights is not None
-    filters, dominant = design_variants(rig, estimate, controls.dominant_strengths)
-    columns, present = source_columns(rig, sources), jnp.any(sources.strengths > 0, 0)
+    filters, dominant, columns = design_variants(rig, estimate, controls.dominant_strengths)
+    present = jnp.any(sources.strengths > 0, 0)
 
     # From here on the bins are the last axis, and only those that the search knows.
     mics = rig.array.count
@@ -64,8 +61,7 @@ def make_plan(rig: Rig, searcher: Searcher, controls: Controls) -> Plan:
         ratios = expectation.overall, expectation.diffuse, expectation.by_source
         expectation = Expectation(expectation.shares, *(x[..., known] for x in ratios))
         fill_share = (controls.fill.share * controls.fill.reverberant)[known] * by_magnitude
-        lift = treble_lift(rig, searcher.traits)[None, known]
-        powers = searcher.traits.mic_power[known].T, diffuse * lift
+        powers = searcher.traits.mic_power[known].T, diffuse * controls.fill.lift[None, known]
         filling = prepare_filling(expectation.shares, *powers, steering, hrtf, fill_share)
 
     beams = jnp.conj(multiply(whitener, steering)).swapaxes(0, 1)

@@ -119,7 +119,7 @@ class _Extension(nnx.Module):
     def fill(self, summary: Summary, state: Array, bins: int) -> Fill:
         share = nnx.sigmoid(2 * self.fill_share(state)[:, 0] - 1.5)
         reverberant = 1 / (1 + (summary.sources.strengths.sum(1) / _HALF_FILL_STRENGTH) ** 2)
-        return Fill(to_bins(share, bins), to_bins(reverberant, bins))
+        return Fill(to_bins(share, bins), to_bins(reverberant, bins), jnp.ones(bins, share.dtype))
 
     def balance(self, summary: Summary, state: Array, bins: int) -> Balance:
         noise = to_bins(summary.noise, bins)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 
 from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.errors import InputError
@@ -31,27 +31,12 @@ from fovbsm_jax.methods.interface import (
     Stretch,
 )
 from fovbsm_jax.methods.voice.enrolled import Voice, load_voice
-from fovbsm_jax.methods.voice.fit import require_fit
-from fovbsm_jax.methods.voice.mouth import Geometry, typical_ears
-from fovbsm_jax.methods.voice.recognition import (
-    BINS,
-    TURN_GAP,
-    Activity,
-    Places,
-    judge,
-    prepare_places,
-)
+from fovbsm_jax.methods.voice.mouth import typical_ears
+from fovbsm_jax.methods.voice.recognition import TURN_GAP, Activity, judge
 from fovbsm_jax.methods.voice.separation import Separation, VoicePath
-from fovbsm_jax.methods.voice.signature import (
-    Ears,
-    Signature,
-    Template,
-    ears_for,
-    learn,
-    make_template,
-    signature_of,
-)
+from fovbsm_jax.methods.voice.signature import Ears, Signature, learn
 from fovbsm_jax.methods.voice.survey import survey
+from fovbsm_jax.methods.voice.tables import Tables, prepare_tables
 
 EVENT = "wearer"
 """The kind of the events that say when the wearer speaks."""
@@ -93,9 +78,7 @@ class Wearing:
 
     others: Engine
     """The wrapped method. Its rig is left out, so that compiled code is handed only one."""
-    places: Places
-    template: Template
-    whitener: Complex[Array, "mic mic bin"]
+    tables: Tables
     gain: Float[Array, ""]
     enrolled: Bool[Array, ""]
 
@@ -108,26 +91,25 @@ class Wearing:
 
     def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
         """The wrapped method's estimate, from the frames that are not the wearer's."""
-        others = jnp.where(judge(self.places, spectra)[None, :, None], 0, spectra)
+        others = jnp.where(judge(self.tables.places, spectra)[None, :, None], 0, spectra)
         return self.others.estimator.estimate(rig, others)
 
     def plan(self, rig: Rig, estimate: Any) -> Plan:
         if not isinstance(estimate, WithVoice):
             return self.others.plan(rig, estimate)
         filters, variation = self.others.plan(rig, estimate.others)
-
-        def solve() -> VoicePath:
-            signature = signature_of(self.template, estimate.learned)
-            ears = ears_for(self.template, estimate.typical_ears, signature)
-            return VoicePath.solve(rig, self.whitener, signature, ears)
-
-        path = jax.lax.cond(estimate.present, solve, lambda: VoicePath.empty(filters))
-        separation: Any = Separation(variation, estimate.present, path, self.whitener, self.gain)
+        path = jax.lax.cond(
+            estimate.present,
+            lambda: VoicePath.solve(rig, self.tables, estimate.learned, estimate.typical_ears),
+            lambda: VoicePath.empty(filters),
+        )
+        whitener = self.tables.whitener
+        separation: Any = Separation(variation, estimate.present, path, whitener, self.gain)
         return Plan(filters, separation)
 
     def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
         """A recording in which the wearer never speaks is wholly the wrapped method's."""
-        found = survey(self.places, self.template, hops, count)
+        found = survey(self.tables, hops, count)
         others = dataclasses.replace(self.others, rig=rig)
         if not found.speaks.any():
             yield from others.stretches(hops, count)
@@ -147,8 +129,8 @@ class Wearing:
 
     def start_track(self, rig: Rig) -> tuple[Track, WithVoice]:
         track, estimate = self.others.tracker.start_track(rig)
-        activity = jax.tree.map(jnp.asarray, Activity.start(self.places.dtype))
-        nothing = jnp.zeros_like(self.template.start)
+        activity = jax.tree.map(jnp.asarray, Activity.start(self.tables.places.dtype))
+        nothing = jnp.zeros_like(self.tables.template.start)
         return (
             Track(track, activity, jnp.zeros_like(activity.echo)),
             WithVoice(estimate, jnp.asarray(self.enrolled), nothing, typical_ears(rig)),
@@ -160,11 +142,11 @@ class Wearing:
         """To the wrapped method, the wearer's frames are a pause."""
         newest = moment.spectra[:, -1:]
         now = jnp.sum(power(newest))
-        activity = track.activity.after(judge(self.places, newest)[0], now)
+        activity = track.activity.after(judge(self.tables.places, newest)[0], now)
         speaks, recent = activity.silent_for == 0, activity.silent_for < _RECENT_HOPS
         learned = jax.lax.cond(
             speaks,
-            lambda: learn(self.template, _KEPT * estimate.learned, newest, speaks[None]),
+            lambda: learn(self.tables.template, _KEPT * estimate.learned, newest, speaks[None]),
             lambda: estimate.learned,
         )
 
@@ -219,26 +201,10 @@ class WithWearer:
         return dataclasses.replace(self, method=method, mics=mics)
 
     def prepare(self, rig: Rig) -> Wearing:
-        geometry = Geometry.of(rig)
-        mouths, rivals = geometry.mouths(BINS), geometry.rivals(BINS)
-        microphones = ears = None
-        if self.voice is not None:
-            if self.mics is None:
-                require_fit(self.voice, rig.array, geometry)
-            microphones, ears = self.voice._responses(rig.frequencies_hz, rig.hrtf.bulk_delay_s)
-            microphones = microphones[list(self.mics or range(len(microphones)))]
-            # With the shapes kept, one compiled program serves with and without an enrolment.
-            mouths = np.broadcast_to(microphones.T[BINS, :, None], mouths.shape)
-        real, complex_ = rig.grid.dtype, rig.design.whitener.dtype
-
-        def as_the_rig(values: np.ndarray) -> np.ndarray:
-            return values.astype({"f": real, "c": complex_}.get(values.dtype.kind, values.dtype))
-
-        template = make_template(geometry.typical(), microphones, ears)
-        gain, enrolled = np.array(10 ** (self.gain_db / 20)), np.array(self.voice is not None)
-        tables = prepare_places(mouths, rivals), template, geometry.whitener(), gain, enrolled
+        tables = prepare_tables(rig, self.voice, self.mics)
+        gain = np.array(10 ** (self.gain_db / 20), rig.grid.dtype)
         others = dataclasses.replace(start_engine(self.name, self.method, rig), rig=None)  # type: ignore[arg-type]
-        return Wearing(others, *jax.tree.map(as_the_rig, tables))
+        return Wearing(others, tables, gain, np.array(self.voice is not None))  # type: ignore[arg-type]
 
 
 def with_wearer(

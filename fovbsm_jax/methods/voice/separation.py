@@ -22,7 +22,8 @@ from fovbsm_jax.filters.rig import Estimate, Rig, design_filters
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.methods.fixed import TUNED_REGULARISATION
 from fovbsm_jax.methods.interface import HISTORY, Spectra
-from fovbsm_jax.methods.voice.signature import Ears, Signature
+from fovbsm_jax.methods.voice.signature import Ears, Signature, ears_for, signature_of
+from fovbsm_jax.methods.voice.tables import Tables
 
 _POINT_RATIO = 3.0
 """A point is half the voice's when its whitened power along the signature is so many times that in
@@ -82,8 +83,10 @@ class VoicePath(NamedTuple):
         return cls(filters, filters[0], filters[0, 0].real, filters[:, 0], filters[:, 0])
 
     @classmethod
-    def solve(cls, rig: Rig, whitener: Array, signature: Signature, ears: Ears) -> "VoicePath":
+    def solve(cls, rig: Rig, tables: Tables, learned: Signature, typical_ears: Ears) -> "VoicePath":
         """The room's sound follows the rig's turned head, and the voice does not."""
+        signature, whitener = signature_of(tables.template, learned), tables.whitener
+        ears = ears_for(tables.template, typical_ears, signature)
         tuned = Estimate(regularisation=jnp.asarray(TUNED_REGULARISATION, rig.grid.dtype))
         filters = jnp.conj(design_filters(rig, tuned)).transpose(1, 2, 0)
         white = jnp.sum(whitener * signature[None], 1)

@@ -1,7 +1,7 @@
 """Offline: one pass over a recording, to find when the wearer speaks and learn the signature."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,18 @@ from jaxtyping import Array, Bool
 from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.acoustics.stft import analyse
 from fovbsm_jax.io.compiled import stored_jit
-from fovbsm_jax.methods.interface import CHUNK, Hops
+from fovbsm_jax.methods.interface import CHUNK, Hops, Spectra
 from fovbsm_jax.methods.voice.recognition import TURN_GAP, Activity, Places, judge
 from fovbsm_jax.methods.voice.signature import Signature, Template, learn
+from fovbsm_jax.methods.voice.tables import Tables
 
 _BLOCK = 12 * CHUNK
 """Hops that are surveyed at once: 3 s."""
 _LEAD_IN = 8
 """Hops. A word is recognised by its vowel, and may have begun 130 ms before."""
+
+Flags = TypeVar("Flags", np.ndarray, Array)
+"""A truth value for each hop. NumPy's stay on the host, so that no length is compiled for."""
 
 
 class Survey(NamedTuple):
@@ -36,8 +40,7 @@ class Survey(NamedTuple):
 
     def without_wearer(self, hops: Hops) -> Hops:
         """The recording with the covered hops silent, and a fade of one hop at each side."""
-        # An edge between hops is open only if the hops on both of its sides are.
-        edges = ~(np.r_[False, self.covered] | np.r_[self.covered, False])
+        edges = open_edges(self.covered)
 
         def muted(size: int) -> Iterator[np.ndarray]:
             for number, block in enumerate(hops(size)):
@@ -48,9 +51,26 @@ class Survey(NamedTuple):
         return muted
 
 
-@stored_jit
-def _recognise(places: Places, activity: Activity, hops: Array) -> tuple[Activity, Array, Array]:
-    spectra = analyse(hops)
+def with_lead_in(speaks: Flags, covered: Flags) -> Flags:
+    """The covered hops, and those just before the wearer speaks."""
+    xp = speaks.__array_namespace__()
+    later = xp.concat([speaks, xp.zeros(_LEAD_IN, dtype=bool)])
+    for lead in range(1, _LEAD_IN + 1):
+        covered = covered | later[lead : lead + len(speaks)]
+    return covered
+
+
+def open_edges(covered: Flags) -> Flags:
+    """For each edge of a hop, the last included: whether neither hop beside it is covered."""
+    xp = covered.__array_namespace__()
+    outside = xp.zeros(1, dtype=bool)
+    return ~(xp.concat([outside, covered]) | xp.concat([covered, outside]))
+
+
+def recognise(
+    places: Places, activity: Activity, spectra: Spectra
+) -> tuple[Activity, Array, Array]:
+    """The activity after these frames, and for each whether the wearer speaks and covers it."""
 
     def step(before: Activity, frame: tuple[Array, Array]) -> tuple[Activity, tuple[Any, Any]]:
         now = before.after(*frame)
@@ -59,6 +79,11 @@ def _recognise(places: Places, activity: Activity, hops: Array) -> tuple[Activit
     frames = judge(places, spectra), power(spectra).sum((0, 2))
     activity, (speaks, covered) = jax.lax.scan(step, activity, frames)
     return activity, speaks, covered
+
+
+@stored_jit
+def _recognise(places: Places, activity: Activity, hops: Array) -> tuple[Activity, Array, Array]:
+    return recognise(places, activity, analyse(hops))
 
 
 @stored_jit
@@ -72,8 +97,9 @@ def _learn(template: Template, learned: Signature, hops: Array, speaks: Array) -
     return jax.lax.scan(step, learned, (chunks, speaks.reshape(-1, CHUNK)))[0]
 
 
-def survey(places: Places, template: Template, hops: Hops, count: int) -> Survey:
+def survey(tables: Tables, hops: Hops, count: int) -> Survey:
     """Listen to a recording of `count` hops. Memory grows by two bytes a hop."""
+    places, template, _ = tables
     mics, bins = template.start.shape
     learned: Signature = np.zeros((mics, bins), template.start.dtype)  # type: ignore[assignment]
     before, activity = np.zeros((mics, 1, bins - 1), np.float32), Activity.start(places.dtype)
@@ -85,6 +111,4 @@ def survey(places: Places, template: Template, hops: Hops, count: int) -> Survey
         if flags[-1][0].any():
             learned = _learn(template, learned, samples, flags[-1][0])
     speaks, covered = np.concatenate(flags, 1)[:, :count]
-    for lead in range(1, _LEAD_IN + 1):
-        covered[:-lead] |= speaks[lead:]
-    return Survey(speaks, covered, learned)
+    return Survey(speaks, with_lead_in(speaks, covered), learned)

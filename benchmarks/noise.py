@@ -18,7 +18,6 @@ from fovbsm_jax.simulation.speech import read_speech
 
 RATE_HZ = 16000
 OCTAVES_HZ = 1000 * 2.0 ** np.arange(-4, 4)
-LATENCY = 512
 SNR_DB = 35
 WORD_S, PAUSE_S, WORDS = 0.7, 0.8, 5
 DECAY_S = 0.25
@@ -75,7 +74,8 @@ def renderers(method: str, array: fb.MicrophoneArray, model: str | None) -> dict
 
     def streamed(recording: np.ndarray) -> np.ndarray:
         stream.reset()
-        return stream.process(np.pad(recording, ((0, 0), (0, LATENCY))))[:, LATENCY:]
+        late = stream.latency_samples
+        return stream.process(np.pad(recording, ((0, 0), (0, late))))[:, late:]
 
     return {"offline": lambda recording: offline.render(recording).binaural, "streamed": streamed}
 

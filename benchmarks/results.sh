@@ -6,15 +6,16 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 speech=$1
 shift
-all=(paper sensitivity ablation levels still_stream near_ears off_grid two_talkers noisy diffuse
-    anywhere hard aria7 semicircle6 rotation turns walk noise faults
+all=(paper baselines sensitivity ablation levels still_stream near_ears off_grid two_talkers noisy
+    diffuse anywhere hard aria7 semicircle6 rotation turns walk noise faults
     sounds full_band devices real_devices near_field own_voice)
 data=${FOVBSM_TEST_DATA:-data/public}
 sounds=(--sounds "$data/sounds" --leave-out vctk)
 heads=(--hrtf "$data/sofa/dtf_nh2.sofa" "$data/sofa/mit_kemar_large_pinna.sofa")
 
 simulate() { # NAME RECIPE [OPTION...]
-    fovbsm simulate --speech "$speech" --out "data/generated/$1" --recipe "$2" "${@:3}"
+    fovbsm simulate --speech "$speech" --out "data/generated/$1" --recipe "$2" \
+        --splits test "${@:3}"
 }
 score() { # DATA OUT [OPTION...]
     fovbsm eval --data "data/generated/$1" --out "out/$2" --cue-azimuths 0 "${@:3}"
@@ -34,7 +35,8 @@ for study in "${@:-${all[@]}}"; do
         ;;
     esac
     case $study in
-    paper | sensitivity | ablation | levels | still_stream) simulate paper paper ;;
+    paper | baselines | sensitivity | levels | still_stream) simulate paper paper ;;
+    ablation) fovbsm simulate --speech "$speech" --out data/generated/paper ;;
     aria7 | semicircle6) simulate "$study" other_arrays --array "$study" ;;
     sounds | full_band) simulate "$study" "$study" "${sounds[@]}" ;;
     devices) simulate devices devices "${sounds[@]}" "${heads[@]}" ;;
@@ -43,6 +45,7 @@ for study in "${@:-${all[@]}}"; do
     esac
     case $study in
     paper) fovbsm eval --speech "$speech" --out out/paper ;;
+    baselines) score paper baselines --scenes 300 --methods srp-phat oracle focus ;;
     sensitivity) fovbsm sweep --recipe sensitivity --out out/sensitivity ;;
     ablation)
         fovbsm train --recipe compact-doa --out runs/compact-doa

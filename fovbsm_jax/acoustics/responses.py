@@ -72,7 +72,7 @@ class Responses:
         # About its middle, a response's even part needs cosines alone and its odd part sines.
         even, odd, from_middle = _fold(jnp.asarray(self.taps))
         delays_s += from_middle[0] / self.rate_hz
-        cycles = jnp.outer(frequencies_hz / self.rate_hz, from_middle)
+        cycles = (frequencies_hz / self.rate_hz)[:, None] * from_middle[None]
         cos, sin = cos_sin(2 * jnp.pi * (cycles - jnp.round(cycles)))
         measured = (frequencies_hz <= self.rate_hz / 2)[:, None]
 

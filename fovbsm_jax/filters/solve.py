@@ -147,7 +147,7 @@ def _solve(
         targets = jnp.conj(columns.hrtf).T
         if variants is not None:
             parts = (x[..., : variants.shape[1]] for x in (inverse, sums, white, targets))
-            others = _variants(design.whitener[: variants.shape[1]], *parts, variants)
+            others = _variants(variants, design.whitener[: variants.shape[1]], *parts)
         # A column's target is one more sum, and its gain one more column of the inverse.
         updated = add_columns(inverse, white.swapaxes(0, 1), columns.squared_weights.T)
         inverse = jnp.concatenate(updated, 1)
@@ -162,12 +162,12 @@ def _solve(
 
 
 def _variants(
+    variants: Float[Array, "variant bin column"],
     whitener: Complex[Array, "bin mic mic"],
     inverse: Matrices,
     sums: Complex[Array, "mic ear bin"],
     white: Complex[Array, "mic column bin"],
     targets: Complex[Array, "column ear bin"],
-    variants: Float[Array, "variant bin column"],
 ) -> Complex[Array, "variant bin ear mic"]:
     """Least squares for each set D of squared weights of the columns U, by Woodbury's identity.
 

@@ -19,7 +19,8 @@ test: .venv/ready-dev
 floors: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/floors
-	$(BIN)/uv pip compile --quiet --python .venv/floors --resolution lowest-direct pyproject.toml -o .venv/floors/pins.txt
+	$(BIN)/uv pip compile --quiet --python .venv/floors --resolution lowest-direct --extra listening \
+		pyproject.toml -o .venv/floors/pins.txt
 	$(BIN)/uv pip install --quiet --python .venv/floors -c .venv/floors/pins.txt -e ".[dev]"
 	.venv/floors/bin/pytest -q $(TESTS)
 

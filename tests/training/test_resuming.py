@@ -25,7 +25,8 @@ def test_a_run_killed_three_times_ends_with_identical_weights(
 ):
     def killed_at(operation):
         process = start_training(tmp_path, "--checkpoint-every", "1", KILL_AT=operation)
-        assert process.wait(900) == -signal.SIGKILL
+        output = process.communicate(timeout=900)[0]
+        assert process.returncode == -signal.SIGKILL, output
         return sorted(path.name for path in (tmp_path / "checkpoints").iterdir())
 
     assert killed_at(r"open .*validation.000001") == ["1"]

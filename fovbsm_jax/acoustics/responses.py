@@ -70,17 +70,13 @@ class Responses:
         delays_s = einsum(f"hc,{axes}->cd", self.delays_s, basis[: counts[1]]) + later_s
 
         # About its middle, a response's even part needs cosines alone and its odd part sines.
-        even, odd, from_middle = _fold(jnp.asarray(self.taps))
+        even, odd, from_middle = _fold(einsum(f"hct,{axes}->cdt", self.taps, basis[: counts[0]]))
         delays_s += from_middle[0] / self.rate_hz
         cycles = (frequencies_hz / self.rate_hz)[:, None] * from_middle[None]
         cos, sin = cos_sin(2 * jnp.pi * (cycles - jnp.round(cycles)))
         measured = (frequencies_hz <= self.rate_hz / 2)[:, None]
-
-        def transform(waves: Array, taps: Array) -> Array:
-            aligned = einsum(f"hct,{axes}->tcd", taps, basis[: counts[0]])
-            return einsum("ft,tcd->fcd", measured * waves, aligned)
-
-        spectra = jax.lax.complex(transform(cos, even), transform(sin, odd))
+        parts = (einsum("ft,cdt->fcd", measured * x, y) for x, y in ((cos, even), (sin, odd)))
+        spectra = jax.lax.complex(*parts)
         return spectra * phasor(-2 * jnp.pi * frequencies_hz[:, None, None] * delays_s[None])
 
 

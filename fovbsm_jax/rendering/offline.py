@@ -1,13 +1,12 @@
 """Rendering whole recordings: estimates may look ahead, and memory does not grow with length."""
 
-import collections
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
@@ -16,6 +15,7 @@ from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.io.compiled import stored_jit
+from fovbsm_jax.io.running_ahead import running_ahead
 from fovbsm_jax.methods.checks import check_output
 from fovbsm_jax.methods.engine import Engine
 from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan, Stretch
@@ -209,8 +209,8 @@ class Renderer:
         bulk = round(rig.hrtf.bulk_delay_s * rig.rate_hz)
         parts = parts or whole(rig.array.count, frames, rig.rate_hz)
         steps = self._steps(blocks, frames, parts, on_event)
-        mixed = self._mix(steps, blocks, frames, head, on_segment)
-        checked = (check_output(self.engine.method, block) for block in mixed)
+        mixed = running_ahead(self._mix(steps, blocks, frames, head, on_segment), _AHEAD)
+        checked = (check_output(self.engine.method, np.asarray(x).reshape(2, -1)) for x in mixed)
         return realigned(checked, rig.hop - bulk, frames)
 
     def _new_engine(self, used: tuple[int, ...]) -> Engine:
@@ -274,13 +274,12 @@ class Renderer:
         frames: int,
         head: HeadTrack,
         on_segment: Callable[[Segment, Plan], None],
-    ) -> Iterator[np.ndarray]:
+    ) -> Iterator[Float[Array, "ear hop n"]]:
         """A new plan for each stretch, and every 64 ms while the head turns."""
         hop, rate_hz = self.engine.rig.hop, self.engine.rig.rate_hz
         moves = np.ptp(head.angles_deg, 0).any()
         size, head_deg = len(_SHARES) if moves else CHUNK, head.at(0)
         inputs = in_hops(blocks(size * hop), self.engine.rig.array.count, size, hop)
-        outputs: collections.deque = collections.deque()
         state, start, planned_for = None, 0, None
         for step in steps:
             stretch = step.stretch
@@ -302,8 +301,5 @@ class Renderer:
                 if state is None:
                     state, changing = _start_mixing(plan.filters), False
                 state, output = _advance(state, plan, next(inputs), changing)
-                outputs.append(output)
-                if len(outputs) > _AHEAD:
-                    yield np.asarray(outputs.popleft()).reshape(2, -1)
+                yield output
             start = stop
-        yield from (np.asarray(output).reshape(2, -1) for output in outputs)

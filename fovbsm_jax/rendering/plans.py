@@ -73,6 +73,6 @@ def routed_plan(plan: Plan, routing: Routing | None) -> Plan:
     """The plan for the recorded signals. A microphone that is left out gets zeros."""
     if routing is None:
         return plan
-    filters = einsum("feu,um->fem", plan.filters, routing.astype(plan.filters.dtype))
+    parts = (einsum("feu,um->fem", x, routing) for x in (plan.filters.real, plan.filters.imag))
     variation: Any = None if plan.variation is None else _Routed(plan.variation, routing)
-    return Plan(filters, variation)
+    return Plan(jax.lax.complex(*parts), variation)

@@ -88,6 +88,13 @@ def _hats(rig: Rig) -> tuple[np.ndarray, np.ndarray]:
     return pool / pool.sum(1, keepdims=True), spread
 
 
+def _weighted(values: Array, weights: Float[Array, "old new"]) -> Array:
+    """Sums over the last axis. Two real products take a third of the time of a complex one."""
+    if jnp.iscomplexobj(values):
+        return jax.lax.complex(_weighted(values.real, weights), _weighted(values.imag, weights))
+    return einsum("...o,on->...n", values, weights)
+
+
 def _log_ratio(above: Array, below: Array) -> Array:
     return bounded(jnp.log(above + 1e-9) - jnp.log(below + 1e-9), _MOST_LOG_RATIO)
 
@@ -106,7 +113,7 @@ def balancing_mix(
     pooling, spreading = (jnp.asarray(x, real) for x in _hats(rig))
 
     def pool(values: Array) -> Array:
-        return einsum("...f,bf->...b", values, pooling)
+        return _weighted(values, pooling.T)
 
     coefficients = filters[bins].T
     output = multiply(jnp.conj(coefficients).swapaxes(0, 1), balance.covariance)
@@ -159,4 +166,4 @@ def balancing_mix(
     matrix = jnp.stack(
         [jnp.stack([gains[0], gains[0] * feeds[0]]), jnp.stack([gains[1] * feeds[1], gains[1]])]
     )
-    return einsum("eob,bf->eof", matrix, spreading)
+    return _weighted(matrix, spreading)

@@ -82,12 +82,17 @@ def real_form(matrices: Complex[Array, "... n n"]) -> Float[Array, "... 2*n 2*n"
 
 def whiten(
     whitener: Complex[Array, "band bin mic mic"], spectra: Complex[Array, "mic frame bin"]
-) -> tuple[Float[Array, "band bin part_and_mic frame"], Float[Array, "band bin frame"]]:
-    """The whitened vectors at unit length, as real and imaginary parts, and their mean power."""
+) -> tuple[Float[Array, "band bin part_and_mic later_frame"], Float[Array, "band bin frame"]]:
+    """The whitened vectors after the first `HISTORY`, in parts and at unit length; all powers."""
     parts = in_bands(
         jnp.concatenate([spectra.real, spectra.imag]).transpose(2, 0, 1), len(whitener)
     )
-    white = einsum("bkmn,bknt->bkmt", real_form(whitener), parts)
+    if spectra.shape[1] == HISTORY + 1:  # For a stream's one frame, a product is slow to start.
+        terms = whitener * in_bands(spectra[:, -1].T, len(whitener))[:, :, None]
+        vectors = sum(terms[..., mic] for mic in range(len(spectra)))
+        white = jnp.concatenate([jnp.real(vectors), jnp.imag(vectors)], 2)[..., None]
+    else:
+        white = einsum("bkmn,bknt->bkmt", real_form(whitener), parts[..., HISTORY:])
     length = sum(power(white[:, :, row]) for row in range(white.shape[2]))
     level = sum(power(parts[:, :, row]) for row in range(white.shape[2])) / len(spectra)
     return white * jax.lax.rsqrt(length + 1e-36)[:, :, None], level  # type: ignore[return-value, operator]
@@ -108,8 +113,7 @@ def gather_evidence(
 ) -> Evidence:
     """The evidence of the frames after the first `HISTORY`, for those that `counts` marks."""
     vectors, levels = whiten(whitener, spectra)
-    vectors, now = vectors[..., HISTORY:], levels[..., HISTORY:]
-    now *= jnp.reshape(counts, (1, 1, -1))
+    now = levels[..., HISTORY:] * jnp.reshape(counts, (1, 1, -1))
     # The fourth root lets loud onsets count more, but not alone.
     onsets = onset_weights(levels) * jnp.sqrt(jnp.sqrt(now))
 

@@ -1,6 +1,7 @@
 """`focus` as a method: search, learned stage, tracking and frame-by-frame control."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -94,12 +95,8 @@ class Focus:
         )
 
     def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
-        def listen(evidence: Evidence) -> tuple[Any, Heard]:
-            controls, sources, gains = _listen(self, rig, evidence)
-            return controls, describe_sources(sources, gains)
-
         _listen.ahead(self, rig, evidence_shapes(rig))
-        return stretches(rig, self.searcher, listen, hops, count)
+        return stretches(rig, self.searcher, functools.partial(_listen, self, rig), hops, count)
 
     def start_track(self, rig: Rig) -> tuple[Track, Any]:
         silence = jnp.zeros((rig.array.count, HISTORY + 1, rig.hop + 1), rig.design.whitener.dtype)

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from fovbsm_jax.acoustics.stft import analyse
-from fovbsm_jax.filters.rig import Rig
+from fovbsm_jax.filters.rig import Rig, Sources
 from fovbsm_jax.io.compiled import stored_jit
+from fovbsm_jax.io.running_ahead import running_ahead
 from fovbsm_jax.methods.focus.evidence import Evidence, gather_evidence, unit_trace
 from fovbsm_jax.methods.focus.likelihood import likelihood_gain, tabled_quadratic
 from fovbsm_jax.methods.focus.search import COARSE_BANDS, Searcher
-from fovbsm_jax.methods.interface import CHUNK, HISTORY, PAUSE_RATIO, Heard, Hops, Stretch
+from fovbsm_jax.methods.interface import CHUNK, HISTORY, PAUSE_RATIO, Hops, Stretch
+from fovbsm_jax.methods.reports import describe_sources
 
 _BLOCK = 12
 """Chunks that are surveyed at once: 3 s."""
@@ -60,20 +62,26 @@ def _first_cut(maps: list[np.ndarray], directions: np.ndarray) -> int:
     return int(cuts[np.argmax(scores)])
 
 
-def _pieces(rig: Rig, searcher: Searcher, hops: Hops, count: int) -> Iterator[tuple[int, Evidence]]:
-    """The length in chunks and the summed evidence of each stretch in which the scene stays."""
-    size, chunks = _BLOCK * CHUNK, -(-count // CHUNK)
+def _surveys(rig: Rig, searcher: Searcher, hops: Hops, count: int) -> Iterator[tuple[int, Any]]:
+    """Each block's first hop, and its `_survey`."""
+    size = _BLOCK * CHUNK
     before = np.zeros((rig.array.count, HISTORY + 1, rig.hop), np.float32)
-    directions = np.asarray(searcher.places.direction)
-    pending: list[Evidence] = []
-    maps: list[np.ndarray] = []
     for start, block in zip(range(0, count, size), hops(size), strict=False):
         frames = start + np.arange(size)
         counts = (frames > HISTORY) & (frames < count - 1)
-        evidence, gains = jax.device_get(
-            _survey(rig, searcher, np.concatenate([before, block], 1), counts)
-        )
-        before, new = block[:, -HISTORY - 1 :], min(_BLOCK, chunks - start // CHUNK)
+        yield start, _survey(rig, searcher, np.concatenate([before, block], 1), counts)
+        before = block[:, -HISTORY - 1 :]
+
+
+def _pieces(rig: Rig, searcher: Searcher, hops: Hops, count: int) -> Iterator[tuple[int, Evidence]]:
+    """The length in chunks and the summed evidence of each stretch in which the scene stays."""
+    size, chunks = _BLOCK * CHUNK, -(-count // CHUNK)
+    directions = np.asarray(searcher.places.direction)
+    pending: list[Evidence] = []
+    maps: list[np.ndarray] = []
+    for start, found in running_ahead(_surveys(rig, searcher, hops, count)):
+        evidence, gains = jax.device_get(found)
+        new = min(_BLOCK, chunks - start // CHUNK)
         pending += [Evidence(*(x[k] for x in evidence)) for k in range(new)]
         maps += list(gains[:new])
         last_block = start + size >= count
@@ -89,16 +97,16 @@ def _pieces(rig: Rig, searcher: Searcher, hops: Hops, count: int) -> Iterator[tu
 def stretches(
     rig: Rig,
     searcher: Searcher,
-    listen: Callable[[Evidence], tuple[Any, Heard]],
+    listen: Callable[[Evidence], tuple[Any, Sources, Array]],
     hops: Hops,
     count: int,
 ) -> Iterator[Stretch]:
-    """What `listen` makes of each piece's evidence. Through a pause the last estimate holds."""
+    """`listen` gives a piece's estimate, sources and gains. Through a pause the last ones hold."""
     stop, held, active_power = 0, None, 0.0
-    for length, evidence in _pieces(rig, searcher, hops, count):
-        estimate, heard = listen(evidence)
+    pieces = ((*piece, listen(piece[1])) for piece in _pieces(rig, searcher, hops, count))
+    for length, evidence, (estimate, sources, gains) in running_ahead(pieces):
         stop += length
-        stretch = Stretch(stop, estimate, *heard)
+        stretch = Stretch(stop, estimate, *describe_sources(sources, gains))
         power = float(np.trace(evidence.energy, axis1=1, axis2=2).real.sum()) / length
         if stretch.sources:
             held, active_power = stretch, power

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.acoustics.stft import analyse
 from fovbsm_jax.io.compiled import stored_jit
+from fovbsm_jax.io.running_ahead import running_ahead
 from fovbsm_jax.methods.interface import CHUNK, Hops, Spectra
 from fovbsm_jax.methods.voice.recognition import TURN_GAP, Activity, Places, judge
 from fovbsm_jax.methods.voice.signature import Signature, Template, learn
@@ -97,16 +98,22 @@ def _learn(template: Template, learned: Signature, hops: Array, speaks: Array) -
     return jax.lax.scan(step, learned, (chunks, speaks.reshape(-1, CHUNK)))[0]
 
 
-def survey(tables: Tables, hops: Hops, count: int) -> Survey:
-    """Listen to a recording of `count` hops. Memory grows by two bytes a hop."""
-    places, template, _ = tables
-    mics, bins = template.start.shape
-    learned: Signature = np.zeros((mics, bins), template.start.dtype)  # type: ignore[assignment]
-    before, activity = np.zeros((mics, 1, bins - 1), np.float32), Activity.start(places.dtype)
-    flags = []
+def _recognised(tables: Tables, hops: Hops, count: int) -> Iterator[tuple[np.ndarray, list[Array]]]:
+    """Each block with the hop before it, and where the wearer speaks in it and covers it."""
+    mics, bins = tables.template.start.shape
+    before = np.zeros((mics, 1, bins - 1), np.float32)
+    activity = Activity.start(tables.places.dtype)
     for _, block in zip(range(0, count, _BLOCK), hops(_BLOCK), strict=False):
         samples, before = np.concatenate([before, block], 1), block[:, -1:]
-        activity, *found = _recognise(places, activity, samples)
+        activity, *found = _recognise(tables.places, activity, samples)
+        yield samples, found
+
+
+def survey(tables: Tables, hops: Hops, count: int) -> Survey:
+    """Listen to a recording of `count` hops. Memory grows by two bytes a hop."""
+    template, flags = tables.template, []
+    learned: Signature = np.zeros(template.start.shape, template.start.dtype)  # type: ignore[assignment]
+    for samples, found in running_ahead(_recognised(tables, hops, count)):
         flags.append(np.stack(jax.device_get(found)))
         if flags[-1][0].any():
             learned = _learn(template, learned, samples, flags[-1][0])

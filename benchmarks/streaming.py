@@ -21,28 +21,44 @@ from timing import require
 
 import fovbsm_jax as fb
 
+_BLOCK_S = 0.016
 
-def measure(recording: np.ndarray, rate_hz: int, turning: bool) -> dict:
-    """The time of each block of 16 ms, as an audio callback would see it."""
-    renderer, hop = fb.StreamRenderer("focus", rate_hz=rate_hz), 16 * rate_hz // 1000
-    samples = soxr.resample(recording.T, 16000, rate_hz).T
-    events: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    seconds, processor_s = [], time.process_time()
+
+def _block_times_s(
+    renderer: fb.StreamRenderer, samples: np.ndarray, rate_hz: int, turning: bool, paced: bool
+) -> list[float]:
+    """How long each call takes. `paced` blocks come as a sound card's do, and others at once."""
+    hop, seconds, first_s = round(_BLOCK_S * rate_hz), [], time.perf_counter()
     for start in range(0, samples.shape[1] - hop, hop):
         head_deg = (40 * np.sin(start / rate_hz) * turning, 0, 0)
+        if paced:
+            time.sleep(max(first_s + start / rate_hz - time.perf_counter(), 0))
         before = time.perf_counter()
         output = renderer.process(samples[:, start : start + hop], head_deg)
         seconds.append(time.perf_counter() - before)
-    processor_s = time.process_time() - processor_s
-    compiles = sum("compile" in name for name in events)
     require(
         np.isfinite(output).all() and output.any() and renderer.heard()[0], "no talker was rendered"
     )
+    return seconds
+
+
+def measure(recording: np.ndarray, rate_hz: int, turning: bool) -> dict:
+    """The times of the blocks, one straight after another and then in real time."""
+    renderer = fb.StreamRenderer("focus", rate_hz=rate_hz)
+    samples = soxr.resample(recording.T, 16000, rate_hz).T
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    processor_s = time.process_time()
+    seconds = _block_times_s(renderer, samples, rate_hz, turning, paced=False)
+    processor_s = time.process_time() - processor_s
+    compiles = sum("compile" in name for name in events)
+    renderer.reset()
+    paced_s = _block_times_s(renderer, samples, rate_hz, turning, paced=True)
     return {
-        "share_of_real_time": float(np.mean(seconds) / 0.016),
-        "processor_share": processor_s / len(seconds) / 0.016,
+        "share_of_real_time": float(np.mean(seconds) / _BLOCK_S),
+        "processor_share": processor_s / len(seconds) / _BLOCK_S,
         "p99_block_ms": float(1e3 * np.percentile(seconds, 99)),
+        "paced_p99_block_ms": float(1e3 * np.percentile(paced_s, 99)),
         "compiles_after_warm_up": compiles,
     }
 

@@ -45,6 +45,7 @@ ROWS = {
         for what, key, form in (
             ("share of real time", "share_of_real_time", "{:.2f}"),
             ("99th-percentile block", "p99_block_ms", "{:.1f} ms"),
+            ("the same when paced", "paced_p99_block_ms", "{:.1f} ms"),
         )
     ],
     "Commands": [

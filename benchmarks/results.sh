@@ -6,9 +6,9 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 speech=$1
 shift
-all=(paper baselines sensitivity ablation levels still_stream near_ears off_grid two_talkers noisy
+all=(paper narrow baselines sensitivity ablation levels still_stream near_ears off_grid two_talkers noisy
     diffuse anywhere hard aria7 semicircle6 rotation turns walk noise faults
-    sounds full_band devices real_devices near_field own_voice)
+    sounds full_band devices real_devices near_field own_voice wearer_pool)
 data=${FOVBSM_TEST_DATA:-data/public}
 sounds=(--sounds "$data/sounds" --leave-out vctk)
 heads=(--hrtf "$data/sofa/dtf_nh2.sofa" "$data/sofa/mit_kemar_large_pinna.sofa")
@@ -27,7 +27,7 @@ measure() { # SCRIPT [ARGUMENT...]
 
 for study in "${@:-${all[@]}}"; do
     case $study in
-    sounds | full_band | devices | real_devices | near_field | own_voice)
+    sounds | full_band | devices | real_devices | near_field | own_voice | wearer_pool)
         if [[ ! -d $data ]]; then
             echo "$study: passed over. Set FOVBSM_TEST_DATA to the folder of public data." >&2
             continue
@@ -35,16 +35,21 @@ for study in "${@:-${all[@]}}"; do
         ;;
     esac
     case $study in
-    paper | baselines | sensitivity | levels | still_stream) simulate paper paper ;;
+    paper | narrow | baselines | sensitivity | levels | still_stream) simulate paper paper ;;
     ablation) fovbsm simulate --speech "$speech" --out data/generated/paper ;;
     aria7 | semicircle6) simulate "$study" other_arrays --array "$study" ;;
     sounds | full_band) simulate "$study" "$study" "${sounds[@]}" ;;
     devices) simulate devices devices "${sounds[@]}" "${heads[@]}" ;;
+    wearer_pool)
+        fovbsm simulate --speech "$speech" --out data/generated/wearer --recipe wearer_devices \
+            "${heads[@]}"
+        ;;
     noise | faults | real_devices | near_field | own_voice) ;;
     *) simulate "$study" "$study" ;;
     esac
     case $study in
     paper) fovbsm eval --speech "$speech" --out out/paper ;;
+    narrow) score paper narrow --methods net --model paper-narrow ;;
     baselines) score paper baselines --scenes 300 --methods srp-phat oracle focus ;;
     sensitivity) fovbsm sweep --recipe sensitivity --out out/sensitivity ;;
     ablation)
@@ -67,8 +72,10 @@ for study in "${@:-${all[@]}}"; do
         ;;
     aria7 | semicircle6 | full_band | devices) score "$study" "$study" --methods bsm-tuned focus ;;
     noise) measure noise --methods focus bsm ;;
-    faults) measure faults ;;
-    real_devices | near_field | own_voice) measure "$study" "$data" ;;
+    faults) measure faults --scenes 3 ;;
+    wearer_pool) measure wearer_pool data/generated/wearer ;;
+    near_field) measure near_field "$data/near_field" ;;
+    real_devices | own_voice) measure "$study" "$data" ;;
     *) score "$study" "$study" --methods bsm-tuned net focus ;;
     esac
 done

@@ -18,7 +18,7 @@ _SHARPNESS = 4
 _FULL_FROM_HZ = 400.0
 """Below this, sound from any elevation is nearly the same at the microphones and at the ears."""
 _LEAST_FILL = 0.95
-_LIFT_HZ, _LIFT_DB = (3000.0, 5000.0), (0.0, 3.6)
+_LIFT_HZ, _LIFT_DB = (3000.0, 5000.0), (0.0, 1.4)
 """In a real room the ears had more treble than the horizon's responses let one expect."""
 _RUMBLE_HZ, _RUMBLE_REGULARISATION = 200.0, 0.1
 """The lowest bins are too few for the noise limiter, so their filters must raise little noise."""

@@ -6,7 +6,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 speech=$1
 shift
-all=(paper narrow baselines sensitivity ablation levels still_stream near_ears off_grid two_talkers noisy
+all=(paper narrow sensitivity ablation levels still_stream near_ears off_grid two_talkers noisy
     diffuse anywhere hard aria7 semicircle6 rotation turns walk noise faults
     sounds full_band devices real_devices near_field own_voice wearer_pool)
 data=${FOVBSM_TEST_DATA:-data/public}
@@ -35,7 +35,7 @@ for study in "${@:-${all[@]}}"; do
         ;;
     esac
     case $study in
-    paper | narrow | baselines | sensitivity | levels | still_stream) simulate paper paper ;;
+    paper | narrow | sensitivity | levels | still_stream) simulate paper paper ;;
     ablation) fovbsm simulate --speech "$speech" --out data/generated/paper ;;
     aria7 | semicircle6) simulate "$study" other_arrays --array "$study" ;;
     sounds | full_band) simulate "$study" "$study" "${sounds[@]}" ;;
@@ -50,7 +50,6 @@ for study in "${@:-${all[@]}}"; do
     case $study in
     paper) fovbsm eval --speech "$speech" --out out/paper ;;
     narrow) score paper narrow --methods net --model paper-narrow ;;
-    baselines) score paper baselines --scenes 300 --methods srp-phat oracle focus ;;
     sensitivity) fovbsm sweep --recipe sensitivity --out out/sensitivity ;;
     ablation)
         fovbsm train --recipe compact-doa --out runs/compact-doa

@@ -3,6 +3,10 @@ SPEECH ?= data/LibriSpeech/train-clean-100
 TESTS ?= tests
 BIN := .venv/bin
 
+# Python compiles what it imports, which is far less than what is installed, and must keep it.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test floors docs bench results
 
 demo: .venv/ready
@@ -37,9 +41,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/ready: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
+	$(INSTALL) -e .
 	touch $@
 
 .venv/ready-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	$(INSTALL) -e ".[dev]"
 	touch $@ .venv/ready

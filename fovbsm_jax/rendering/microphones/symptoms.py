@@ -31,8 +31,8 @@ _SAME, _RELATED, _UNRELATED = 0.9, 0.6, 0.3
 _DEAF = 0.15
 DEAD_GAP = 10**3.3
 """33 dB, which is 9 dB more than the wearer's mouth makes."""
-_AUDIBLE, _HARMLESS_WIND, _HARMLESS_HISS = 3e-2, 1e-3, 3e-4
-"""Shares of the recent loudness: -15, -30 and -35 dB."""
+_AUDIBLE, _PAUSE, _HARMLESS_WIND, _HARMLESS_HISS = 3e-2, 1e-3, 1e-3, 3e-4
+"""Shares of the recent loudness: -15, -30, -30 and -35 dB."""
 LOUD = 1e-5
 """A variance that no microphone's self-noise reaches: -50 dB of full scale."""
 _WIND_TILT, _WIND_EXCESS = 30, 8
@@ -64,11 +64,15 @@ def typical(values: Float[np.ndarray, "... mic"]) -> Float[np.ndarray, "... 1"]:
     return np.sort(values, -1)[..., middle : middle + 1]
 
 
-def silent_microphones(variances: Float[np.ndarray, "... mic"], sounding: np.ndarray) -> Flags:
+def silent_microphones(
+    variances: Float[np.ndarray, "... mic"], sounding: np.ndarray, loudness: np.ndarray
+) -> Flags:
     """Those that are constant while others are not, or far below most of the others."""
     mics, ranked = variances.shape[-1], np.sort(variances, -1)
     quiet, louder = ranked[..., : (mics - 1) // 2], ranked[..., 1 : (mics + 1) // 2]
-    below_gap = np.max(quiet * (louder > DEAD_GAP * quiet), -1, keepdims=True, initial=0)
+    # The pauses of a simulation with no noise hold only ringing, of which a channel can have none.
+    least_louder = np.maximum(DEAD_GAP * quiet, _PAUSE * loudness[..., None])
+    below_gap = np.max(quiet * (louder > least_louder), -1, keepdims=True, initial=0)
     # Noise of one bit in 16 leaves some channels of a healthy device constant for a while.
     others_live = sounding[..., None] | (ranked[..., -1:] > 2.0**-28)
     return (variances <= below_gap * sounding[..., None]) & (ranked[..., -1:] > 0) & others_live
@@ -139,7 +143,7 @@ def find_symptoms(
     sounding = sharing.any(-1)
 
     variances = window.variances.swapaxes(-1, -2)
-    silent = silent_microphones(variances, sounding[..., None])
+    silent = silent_microphones(variances, sounding[..., None], loudness)
     deaf, levels = _deaf(powers, shared, close, loudness), variances.mean(-2)
     dead = deaf & (2 * levels < typical(levels))
     wind = _windy(powers, shared, close, loudness) & ~dead

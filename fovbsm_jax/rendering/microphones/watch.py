@@ -74,7 +74,8 @@ class Watch:
         ranges = np.ptp(hop, axis=1)
         if DEAD_GAP / 4 * float(ranges.min()) ** 2 < float(ranges.max()) ** 2:
             variances = np.var(hop - hop[:, :1], 1, float)
-            for mic in np.flatnonzero(silent_microphones(variances, np.array(self._sounding))):
+            sounding, loudness = np.array(self._sounding), np.array(self._loudness)
+            for mic in np.flatnonzero(silent_microphones(variances, sounding, loudness)):
                 self._see(int(mic), "dead", self._hop_s)
         ticks, rest = divmod(self._hops_done - self._judged_at, TICK_HOPS)
         if not rest and self._hops_done > TICK_HOPS and (ticks >= WINDOW_TICKS or self._alert()):

@@ -8,7 +8,7 @@ speech=$1
 shift
 all=(paper narrow sensitivity ablation levels still_stream near_ears off_grid two_talkers noisy
     diffuse anywhere hard aria7 semicircle6 rotation turns walk noise faults
-    sounds full_band devices real_devices near_field own_voice wearer_pool)
+    sounds full_band devices dry_devices real_devices near_field own_voice wearer_pool)
 data=${FOVBSM_TEST_DATA:-data/public}
 sounds=(--sounds "$data/sounds" --leave-out vctk)
 heads=(--hrtf "$data/sofa/dtf_nh2.sofa" "$data/sofa/mit_kemar_large_pinna.sofa")
@@ -27,7 +27,7 @@ measure() { # SCRIPT [ARGUMENT...]
 
 for study in "${@:-${all[@]}}"; do
     case $study in
-    sounds | full_band | devices | real_devices | near_field | own_voice | wearer_pool)
+    sounds | full_band | *devices | near_field | own_voice | wearer_pool)
         if [[ ! -d $data ]]; then
             echo "$study: passed over. Set FOVBSM_TEST_DATA to the folder of public data." >&2
             continue
@@ -39,7 +39,7 @@ for study in "${@:-${all[@]}}"; do
     ablation) fovbsm simulate --speech "$speech" --out data/generated/paper ;;
     aria7 | semicircle6) simulate "$study" other_arrays --array "$study" ;;
     sounds | full_band) simulate "$study" "$study" "${sounds[@]}" ;;
-    devices) simulate devices devices "${sounds[@]}" "${heads[@]}" ;;
+    devices | dry_devices) simulate "$study" "$study" "${sounds[@]}" "${heads[@]}" ;;
     wearer_pool)
         fovbsm simulate --speech "$speech" --out data/generated/wearer --recipe wearer_devices \
             "${heads[@]}"
@@ -69,7 +69,9 @@ for study in "${@:-${all[@]}}"; do
         score "$study" "$study" --methods bsm-tuned net focus
         score "$study" "$study-stream" --scenes 100 --methods bsm-tuned focus focus-stream
         ;;
-    aria7 | semicircle6 | full_band | devices) score "$study" "$study" --methods bsm-tuned focus ;;
+    aria7 | semicircle6 | full_band | devices | dry_devices)
+        score "$study" "$study" --methods bsm-tuned focus
+        ;;
     noise) measure noise --methods focus bsm ;;
     faults) measure faults --scenes 3 ;;
     wearer_pool) measure wearer_pool data/generated/wearer ;;

@@ -2,9 +2,11 @@ import contextlib
 import runpy
 import sys
 import types
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.signal
 import soundfile
 
@@ -26,19 +28,32 @@ def plane_wave(array, azimuth_deg, rate_hz):
     )
 
 
+def level_errors_db(binaural, recording, azimuth_deg, rate_hz, edges_hz):
+    """Each band and ear's level, over that of the HRTF's response to the plane wave."""
+    frequencies_hz, heard = scipy.signal.welch(binaural, rate_hz, nperseg=rate_hz * 32 // 1000)
+    sent = scipy.signal.welch(recording[0], rate_hz, nperseg=rate_hz * 32 // 1000)[1]
+    hrtf = fb.load_hrtf().at(frequencies_hz, fb.unit_vector(azimuth_deg, 0.0)[None])[..., 0].T
+    wanted = np.abs(hrtf) ** 2 * sent
+    bands = [(frequencies_hz > low) & (frequencies_hz < high) for low, high in pairwise(edges_hz)]
+    return 10 * np.log10([heard[:, band].sum(1) / wanted[:, band].sum(1) for band in bands])
+
+
+@pytest.mark.parametrize("azimuth_deg", range(-170, 180, 40))
+def test_an_anechoic_source_keeps_its_level_in_every_band(renderer, azimuth_deg):
+    recording = plane_wave("aria5", azimuth_deg, 16000)
+    rendering, edges_hz = renderer("focus").render(recording), (100, 1500, 4000, 7500)
+    errors_db = level_errors_db(rendering.binaural, recording, azimuth_deg, 16000, edges_hz)
+    assert np.abs(errors_db).max() < 2 and not rendering.faults
+
+
 def test_seven_channels_at_48_khz_render_over_the_full_band(tmp_path, monkeypatch):
     monkeypatch.setattr(compiled, "keep_compiled_code", lambda *_: None)
     recording = plane_wave("aria7", 50.0, 48000)
     soundfile.write(tmp_path / "a.wav", recording.T, 48000, "PCM_32")
     assert main(["render", str(tmp_path / "a.wav"), str(tmp_path / "b.wav")]) == 0
-    frequencies_hz, heard = scipy.signal.welch(
-        soundfile.read(tmp_path / "b.wav")[0].T, 48000, nperseg=1536
-    )
-    ears = np.abs(fb.load_hrtf().at(frequencies_hz, fb.unit_vector(50.0, 0.0)[None])[..., 0].T) ** 2
-    wanted = ears * scipy.signal.welch(recording[0], 48000, nperseg=1536)[1]
-    for low_hz in range(0, 20000, 4000):
-        band = (frequencies_hz > low_hz) & (frequencies_hz < low_hz + 4000)
-        assert np.abs(10 * np.log10(heard[:, band].sum(1) / wanted[:, band].sum(1))).max() < 1
+    binaural = soundfile.read(tmp_path / "b.wav")[0].T
+    errors_db = level_errors_db(binaural, recording, 50.0, 48000, range(0, 20001, 4000))
+    assert np.abs(errors_db).max() < 1
 
 
 def test_a_long_delay_in_the_hrtf_reaches_the_output_and_the_stream(renderer, near):

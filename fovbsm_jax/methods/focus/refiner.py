@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
@@ -33,6 +34,11 @@ _WIDTH, _DIRECTION_WIDTH = 64, 24
 _GATE_WIDTH, _LEVEL_WIDTH, _MORE_LEVEL_WIDTH, _BALANCE_WIDTH = 16, 8, 4, 24
 _HALF_FILL_STRENGTH = 1.5
 """Sources of this strength together halve the fill."""
+_MOST_MISMATCH = 0.3
+"""As a share of the sound that the solve is told of. More would mute sources that are doubted."""
+_LAST_HEARD_BAND = 56
+"""The timbre loss ends here, at 7.1 kHz. Higher bands would learn from the NMSE alone to be dull,
+and the last of them also serves all that lies above 8 kHz."""
 
 
 class _PerSource(NamedTuple):
@@ -94,13 +100,14 @@ class _Extension(nnx.Module):
         return x + self.narrow(nnx.silu(self.widen(jnp.concatenate([x, setting], -1))))
 
     def regularisation(
-        self, rig: Rig, summary: Summary, band: _PerBand, state: Array
+        self, rig: Rig, summary: Summary, band: _PerBand, state: Array, trusted: Array
     ) -> Float[Array, "band mic"]:
         """λ: a floor, the noise common to all microphones, each one's own, and mismatch."""
         own, mismatch = bounded(2 * self.noise(state), 7).T
         common = summary.noise * jnp.exp(bounded(band.noise, 7))
-        # Mismatch is an error in proportion to all of the sound. It starts 50 dB down.
-        common += 1e-5 * jnp.exp(1.5 * mismatch) * (1 + summary.sources.strengths.sum(1))
+        # Mismatch is an error in proportion to all of the fitted sound. It starts 50 dB down.
+        error = 1e-5 * jnp.exp(1.5 * mismatch) * (1 + summary.sources.strengths.sum(1))
+        common += jnp.minimum(error, _MOST_MISMATCH * (1 + trusted.sum(1)))
         noise = common[:, None] + summary.mic_noise * jnp.exp(own - 2)[:, None]
         # A user's λ above the paper's is a floor that the network cannot lower.
         given = rig.design.regularisation
@@ -158,7 +165,10 @@ class Refiner(nnx.Module):
         all_bands, all_sources = x.mean(0, keepdims=True), einsum("k,bku->bu", shares, x)[:, None]
         context = jnp.broadcast_arrays(x, below, above, all_bands, all_sources)
         x += nnx.silu(self.context(jnp.concatenate(context, -1)))
-        return x if self.extension is None else self.extension.deepen(x, summary.setting_features)
+        if self.extension is None:
+            return x
+        x = self.extension.deepen(x, summary.setting_features)
+        return x[np.minimum(np.arange(len(x)), _LAST_HEARD_BAND)]
 
     def __call__(self, rig: Rig, summary: Summary) -> Controls:
         """The sources' strengths, the reflections, λ, the phase share, gates and balance."""
@@ -190,7 +200,7 @@ class Refiner(nnx.Module):
             regularisation, balance, fill = rig.design.regularisation * floor + noise, None, None
             level_gate = level_gate._replace(out=any_present * level_gate.out)
         else:
-            regularisation = self.extension.regularisation(rig, summary, band, state)
+            regularisation = self.extension.regularisation(rig, summary, band, state, strengths)
             level_gate = self.extension.level_gate(level_gate, state)
             balance = self.extension.balance(summary, state, bins)
             fill = self.extension.fill(summary, state, bins)

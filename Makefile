@@ -17,7 +17,7 @@ test: .venv/ready-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.venv/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 \
-		$(BIN)/pytest -q -n 2 --dist loadfile
+		$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The tests with the lowest version of each dependency that pyproject.toml allows. Use Python 3.11.
 floors: | $(BIN)/python

@@ -1,10 +1,21 @@
 """Fixtures that every test folder shares."""
 
+import gc
 import os
 from pathlib import Path
 
 import pytest
-from fixtures.settings import QUICK_COMPILING, jax_settings
+from fixtures.settings import QUICK_COMPILING, RARE_COLLECTING, jax_settings
+
+gc.set_threshold(*RARE_COLLECTING)
+
+_SLOWEST_FOLDERS_FIRST = ("training", "rendering", "api", "evaluation")
+
+
+def pytest_collection_modifyitems(items):
+    """End with the quick files, so that no worker waits while another finishes a slow one."""
+    places = {folder: place for place, folder in enumerate(_SLOWEST_FOLDERS_FIRST)}
+    items.sort(key=lambda item: places.get(item.path.parent.name, len(places)))
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ The process is killed at the file operation in KILL_AT, or gets one SIGTERM at t
 """
 
 import functools
+import gc
 import itertools
 import os
 import re
@@ -26,6 +27,7 @@ def signal_at_the_chosen_operation(event, arguments):
 
 
 if __name__ == "__main__":
+    gc.disable()  # The process is brief, and collecting would slow its tracing.
     # Gloo would listen on whatever the machine's name resolves to.
     _jax.make_gloo_tcp_collectives = functools.partial(
         _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"

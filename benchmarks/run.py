@@ -6,12 +6,13 @@ import io
 import json
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import tarfile
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import table
 
@@ -89,6 +90,30 @@ def _steps(options: argparse.Namespace) -> list[Step]:
     return [step for step in steps if step.script in (options.only or PARTS)]
 
 
+def _run(steps: list[Step], other: Path | None, failures: list[str]) -> dict:
+    """Each step once, from empty caches. The figures of `other` are under "earlier"."""
+    results: dict = {}
+    with tempfile.TemporaryDirectory() as caches:
+        for step in steps:
+            try:
+                if other and step in COMPARED:
+                    _merge(results.setdefault("earlier", {}), _measure(step, other, Path(caches)))
+                _merge(results, _measure(step, CHECKOUT, Path(caches)))
+            except ChildProcessError as error:  # The other steps' figures are still worth having.
+                failures.append(str(error))
+    return results
+
+
+def _medians(runs: list[Any]) -> Any:
+    """The runs' own structure, with each figure's median over the runs that have it."""
+    if isinstance(runs[0], dict):
+        names = dict.fromkeys(name for run in runs for name in run)
+        return {name: _medians([run[name] for run in runs if name in run]) for name in names}
+    if isinstance(runs[0], list):
+        return [_medians(list(items)) for items in zip(*runs, strict=True)]
+    return statistics.median(runs) if isinstance(runs[0], int | float) else runs[0]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -96,35 +121,32 @@ def main() -> None:
     add("--json", action="store_true", help="print one JSON object, not a table")
     add("--only", nargs="+", choices=PARTS, help="only these parts")
     add("--against", metavar="REVISION|FOLDER", help="time an earlier version too, step by step")
+    add("--runs", type=int, default=1, help="run everything so many times, and give the medians")
     add("--write", action="store_true", help="also replace the table in docs/benchmarks.md")
     options = parser.parse_args()
+    if options.runs < 1:
+        parser.error(f"--runs must be at least 1, not {options.runs}")
     if options.write and (options.quick or options.only or not options.against):
         parser.error("--write fills the whole table: give --against, and no --quick or --only")
+
+    failures: list[str] = []
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            other = _earlier_checkout(options.against, Path(scratch)) if options.against else None
+        except (ValueError, OSError) as error:
+            parser.error(str(error))
+        runs = [_run(_steps(options), other, failures) for _ in range(options.runs)]
 
     results = {
         "jax": importlib.metadata.version("jax"),
         "python": platform.python_version(),
         "machine": platform.machine(),
         "cores": os.cpu_count(),
+        **_medians(runs),
+        **({"runs": runs} if len(runs) > 1 else {}),
     }
-    earlier: dict = {}
-    failures = []
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        try:
-            other = _earlier_checkout(options.against, scratch) if options.against else None
-        except (ValueError, OSError) as error:
-            parser.error(str(error))
-        for step in _steps(options):
-            try:
-                if other and step in COMPARED:
-                    _merge(earlier, _measure(step, other, scratch))
-                _merge(results, _measure(step, CHECKOUT, scratch))
-            except ChildProcessError as error:  # The other steps' figures are still worth having.
-                failures.append(str(error))
-
-    text = table.markdown(results, earlier)
-    print(json.dumps(results | ({"earlier": earlier} if earlier else {})) if options.json else text)
+    text = table.markdown(results, results.get("earlier", {}))
+    print(json.dumps(results) if options.json else text)
     if failures:
         raise SystemExit("\n".join(failures))
     if options.write:

@@ -50,6 +50,7 @@ def _measure(step: Step, checkout: Path, scratch: Path) -> dict:
     cache = scratch / ("cache" if checkout == CHECKOUT else "earlier-cache")
     environment = os.environ | {"PYTHONPATH": str(checkout), "FOVBSM_CACHE": str(cache)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # It can add seconds to every command's start.
     # The stream is a script, because it pins itself to one core before JAX starts.
     streams = step.script == "streaming"
     code = f"import json, {step.script}; print(json.dumps({step.script}.{step.call}))"

@@ -1,6 +1,6 @@
 """The public names, arguments, members and flags of whichever fovbsm_jax is importable.
 
-`released_0.1.0.json` is what this script printed for release 0.1.0. Never regenerate it: give a
+Each `released_*.json` is what this script printed for that release. Never regenerate one: give a
 later release a file of its own.
 """
 

@@ -1,13 +1,13 @@
-"""Whatever could be written against the release still means the same."""
+"""Whatever could be written against a release still means the same."""
 
 import json
 from pathlib import Path
 
 import listing
+import pytest
 
-RELEASED = json.loads(Path(__file__).with_name("released_0.1.0.json").read_text(encoding="utf-8"))
 REQUIRED = "<required>"
-# These are now unset by default. In a command line of the release, that means what it did.
+# These are now unset by default. In a command line of 0.1.0, that means what it did.
 NOW_UNSET = {
     "eval --cue-azimuths": None,
     "simulate --array": None,
@@ -15,6 +15,12 @@ NOW_UNSET = {
     "train --recipe": None,
 }
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def released(request):
+    path = Path(__file__).with_name(f"released_{request.param}.json")
+    return json.loads(path.read_text(encoding="utf-8"))
 
 
 def broken_calls(old, new):
@@ -50,10 +56,10 @@ def test_the_comparison_notices_each_kind_of_break():
     assert changes(lambda a, b=1, *, c: 0) == ["c is new and has no default"]
 
 
-def test_every_released_name_member_and_argument_is_kept():
+def test_every_released_name_member_and_argument_is_kept(released):
     now = listing.public_names()
-    problems = [f"{name} is gone" for name in RELEASED["names"] if name not in now]
-    for name, old in RELEASED["names"].items():
+    problems = [f"{name} is gone" for name in released["names"] if name not in now]
+    for name, old in released["names"].items():
         if name in now and old is not None:
             problems += [f"{name}: {problem}" for problem in broken_calls(old, now[name] or [])]
     assert not problems, "\n".join(problems)
@@ -63,12 +69,12 @@ def command_of(flag):
     return flag.rpartition(" ")[0]
 
 
-def test_every_released_flag_is_kept_with_its_default():
-    now, commands = listing.flags(), set(map(command_of, RELEASED["flags"]))
-    problems = [f"{flag} is gone" for flag in RELEASED["flags"] if flag not in now]
+def test_every_released_flag_is_kept_with_its_default(released):
+    now, commands = listing.flags(), set(map(command_of, released["flags"]))
+    problems = [f"{flag} is gone" for flag in released["flags"] if flag not in now]
     for flag, default in now.items():
-        old = (RELEASED["flags"] | NOW_UNSET).get(flag)
-        if flag not in RELEASED["flags"]:
+        old = (released["flags"] | NOW_UNSET).get(flag)
+        if flag not in released["flags"]:
             if default == REQUIRED and command_of(flag) in commands:
                 problems.append(f"{flag} is new and has no default")
         elif old not in (REQUIRED, default):

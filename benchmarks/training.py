@@ -39,7 +39,8 @@ def _write_noise(folder: Path, count: int) -> None:
     for index in range(min(count, _DISTINCT_SCENES)):
         scene = fb.Scene(recipe.rooms[0], (fb.Talker(float(index), 0.0, 1.0),))
         signals = fb.Signals(noise[:5] + index, noise[5:] + index, (0.3,), (0.0,))
-        storage.write_scene(folder, "train", index, fb.Example(scene, signals, ("noise",)))
+        example = fb.Example(scene, signals, ("noise",))
+        storage.write_scene(folder, "train", index, example, signals.ears[:1])
     for index, suffix in itertools.product(range(_DISTINCT_SCENES, count), (".npy", ".json")):
         same = storage.scene_path(folder, "train", index % _DISTINCT_SCENES, suffix)
         os.link(same, storage.scene_path(folder, "train", index, suffix))

@@ -22,7 +22,7 @@ from fovbsm_jax.simulation.description import Example
 from fovbsm_jax.simulation.drawing import draw_scene
 from fovbsm_jax.simulation.equipment import Equipment, choose_equipment
 from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
-from fovbsm_jax.simulation.scenes import Simulator
+from fovbsm_jax.simulation.scenes import Simulator, dry_sources
 from fovbsm_jax.simulation.sources import Library, draw_audio, sound_library, speech_library
 from fovbsm_jax.simulation.storage import (
     FORMAT_VERSION,
@@ -63,7 +63,8 @@ class _Generator:
         scene = draw_scene(self.recipe, random, turn, simulator.array.count)
         names, audio = draw_audio(scene, split, self.speech, self.sounds, simulator.rate_hz, random)
         example = Example(scene, simulator.simulate(scene, audio), tuple(names))
-        write_scene(self.folder, split, index, example)
+        dry = dry_sources(scene, audio, simulator.rate_hz)
+        write_scene(self.folder, split, index, example, dry)
 
 
 _worker: list[_Generator] = []
@@ -189,7 +190,8 @@ def generate_dataset(
     scenes = _scenes_by_device(recipe, splits)[shard[0] :: shard[1]]
     missing = {s: missing_scenes(folder, s, getattr(recipe, s)) for s in recipe.splits}
     todo = [(split, index) for split, index in scenes if index in missing[split]]
-    scene_bytes = recipe.duration_s * recipe.rate_hz * (equipment.mean_microphones + 2) * 4
+    channels = equipment.mean_microphones + 2 + recipe.talkers[1]
+    scene_bytes = recipe.duration_s * recipe.rate_hz * channels * 4
     if not in_bucket(folder):
         require_space(Path(folder), len(todo) * scene_bytes, "the scenes")
     if begun is not None:

@@ -59,6 +59,18 @@ def _in_turns(dry: np.ndarray, turns_s: Turns, rate_hz: int) -> np.ndarray:
     return dry * np.clip(np.max(edges, 0) / _TURN_FADE_S, 0, 1).astype(np.float32)
 
 
+def dry_sources(
+    scene: Scene, speech: Sequence[np.ndarray], rate_hz: int
+) -> Float[np.ndarray, "talker sample"]:
+    """What each talker plays, at its level and in its turns, before the room."""
+    length = round(scene.duration_s * rate_hz)
+    dry = np.zeros((len(scene.talkers), length), np.float32)
+    for row, talker, signal in zip(dry, scene.talkers, speech, strict=False):
+        rms = _LEVEL * 10 ** (talker.level_db / 20) * talker.distance_m
+        row[:] = _in_turns(_dry(signal, length, rms), talker.turns_s, rate_hz)
+    return dry
+
+
 def _check_speech(scene: Scene, speech: Sequence[np.ndarray]) -> None:
     needed = len(scene.talkers) + (scene.wearer is not None)
     if len(speech) != needed or any(np.ndim(signal) != 1 for signal in speech):
@@ -195,8 +207,9 @@ class Simulator:
         errors *= scene.position_error_m / np.linalg.norm(errors, axis=1, keepdims=True)
         errors_m = errors if errors.any() else None
         mix, measures = np.zeros((mics + 2, length), np.float32), []
-        for talker, signal in zip(scene.talkers, speech, strict=False):
-            dry = _dry(signal, length, _LEVEL * 10 ** (talker.level_db / 20) * talker.distance_m)
+        for talker, dry in zip(
+            scene.talkers, dry_sources(scene, speech, self.rate_hz), strict=True
+        ):
             measures.append(self._add_talker(mix, scene, talker, dry, errors_m))
         level = _rms(mix[:mics]) if scene.talkers else _LEVEL
         if scene.wearer is not None:
@@ -225,7 +238,6 @@ class Simulator:
     ) -> tuple[float, float]:
         """Add one talker to `mix`, and return its T60 and DRR at the start."""
         room, times_s = scene.room, np.arange(len(dry)) / self.rate_hz
-        dry = _in_turns(dry, talker.turns_s, self.rate_hz)
         pieces = [(0.0, 0, dry)]
         if talker.walk_deg_per_s:
             pieces = []

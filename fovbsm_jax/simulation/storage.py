@@ -19,6 +19,8 @@ FORMAT_VERSION = 2
 HEADER = "dataset.json"
 ACOUSTICS = "acoustics.npz"
 _SUFFIXES = (".npy", ".json")
+_DRY = ".dry.npy"
+"""What the talkers played. Data sets of releases up to 0.2.0 do not have it."""
 
 
 def dataset_folder(folder: StrPath) -> Location:
@@ -43,9 +45,13 @@ def missing_scenes(folder: Location, split: str, count: int) -> set[int]:
     return {k for k in range(count) if not all(f"{k:06d}{end}" in names for end in _SUFFIXES)}
 
 
-def write_scene(folder: Location, split: str, index: int, example: Example) -> None:
+def write_scene(
+    folder: Location, split: str, index: int, example: Example, dry: np.ndarray
+) -> None:
     """Write the samples and then the description, each whole or not at all."""
     scene, signals, speech = example
+    with atomic_path(scene_path(folder, split, index, _DRY)) as temporary:
+        np.save(temporary, dry)
     with atomic_path(scene_path(folder, split, index, ".npy")) as temporary:
         np.save(temporary, np.concatenate([signals.microphones, signals.ears]))
     record = {"scene": dataclasses.asdict(scene), "speech": speech}
@@ -53,14 +59,22 @@ def write_scene(folder: Location, split: str, index: int, example: Example) -> N
     write_json(scene_path(folder, split, index, ".json"), record | measured)
 
 
+def _load(path: Location) -> np.ndarray:
+    if in_bucket(path):
+        return np.load(io.BytesIO(path.read_bytes()), allow_pickle=False)
+    return np.load(path, mmap_mode="r", allow_pickle=False)
+
+
+def read_dry(folder: Location, split: str, index: int) -> np.ndarray | None:
+    """The talkers' dry signals as (talker, sample), or None if the data set does not keep them."""
+    path = scene_path(folder, split, index, _DRY)
+    return _load(path) if path.exists() else None
+
+
 def read_scene(folder: Location, split: str, index: int) -> Example:
     """The inverse of `write_scene`. Local samples are memory-mapped, and a bucket's are fetched."""
     record = json.loads(scene_path(folder, split, index, ".json").read_bytes())
-    path = scene_path(folder, split, index, ".npy")
-    if in_bucket(path):
-        samples = np.load(io.BytesIO(path.read_bytes()), allow_pickle=False)
-    else:
-        samples = np.load(path, mmap_mode="r", allow_pickle=False)
+    samples = _load(scene_path(folder, split, index, ".npy"))
     signals = Signals(samples[:-2], samples[-2:], tuple(record["t60_s"]), tuple(record["drr_db"]))
     return Example(_scene(record["scene"]), signals, tuple(record["speech"]))
 

@@ -20,10 +20,10 @@ import scipy.signal
 
 import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path
+from fovbsm_jax.microphones.bands import Layout, layout_of
+from fovbsm_jax.microphones.survey import survey
+from fovbsm_jax.microphones.watch import Watch
 from fovbsm_jax.rendering.blocks import blocks_of
-from fovbsm_jax.rendering.microphones.bands import Layout, layout_of
-from fovbsm_jax.rendering.microphones.survey import survey
-from fovbsm_jax.rendering.microphones.watch import Watch
 from fovbsm_jax.simulation.description import Fault
 from fovbsm_jax.simulation.faults import add_faults
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS

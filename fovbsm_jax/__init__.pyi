@@ -76,6 +76,7 @@ from .metrics.cues import (
     ipd_deg as ipd_deg,
     itd_s as itd_s,
 )
+from .metrics.direct import direct_errors as direct_errors
 from .metrics.nmse import nmse_db as nmse_db
 from .metrics.timbre import (
     band_ild_error_db as band_ild_error_db,
@@ -84,12 +85,12 @@ from .metrics.timbre import (
     treble_db as treble_db,
 )
 from .metrics.waveform_cues import ild_error_db as ild_error_db, itd_error_us as itd_error_us
+from .microphones.faults import MicrophoneFault as MicrophoneFault
 from .rendering.head import HeadTrack as HeadTrack, load_head_track as load_head_track
-from .rendering.live import StreamRenderer as StreamRenderer
-from .rendering.microphones.faults import MicrophoneFault as MicrophoneFault
 from .rendering.offline import Renderer as Renderer, Rendering as Rendering
 from .rendering.reports import Segment as Segment
 from .rendering.setup import EngineOptions as EngineOptions, prepare_engine as prepare_engine
+from .rendering.stream_renderer import StreamRenderer as StreamRenderer
 from .rendering.streaming import (
     StreamState as StreamState,
     start_stream as start_stream,

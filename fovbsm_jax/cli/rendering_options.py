@@ -82,9 +82,9 @@ class RenderingOptions(TrackOptions):
         """Load and check everything that does not depend on the recording."""
         self._check()
 
+        from fovbsm_jax.compiling.stored import keep_compiled_code
         from fovbsm_jax.filters.masks import FieldOfView
         from fovbsm_jax.io.arrays import load_array
-        from fovbsm_jax.io.compiled import keep_compiled_code
         from fovbsm_jax.io.hrtf import load_hrtf
         from fovbsm_jax.methods.model_files import load_model
         from fovbsm_jax.methods.registry import BASELINE, DEFAULT, Settings, choose_method

@@ -14,10 +14,10 @@ from fovbsm_jax.evaluation.signals import OnSegment, Surveyed
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.methods.registry import BASELINE
 from fovbsm_jax.rendering.head import as_head_track
-from fovbsm_jax.rendering.live import StreamRenderer
 from fovbsm_jax.rendering.offline import Renderer, Rendering
 from fovbsm_jax.rendering.reports import Segment
 from fovbsm_jax.rendering.setup import prepare_engine
+from fovbsm_jax.rendering.stream_renderer import StreamRenderer
 from fovbsm_jax.simulation.dataset import Example
 
 _POLL_HOPS = 4

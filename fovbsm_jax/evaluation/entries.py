@@ -23,9 +23,9 @@ from fovbsm_jax.methods.registry import (
     choose_method,
     serves,
 )
-from fovbsm_jax.rendering.live import StreamRenderer
 from fovbsm_jax.rendering.offline import Renderer
 from fovbsm_jax.rendering.setup import prepare_engine
+from fovbsm_jax.rendering.stream_renderer import StreamRenderer
 
 MICROPHONES, SRP_PHAT, ORACLE = "microphones", "srp-phat", "oracle"
 YARDSTICKS = {

@@ -12,8 +12,8 @@ import soundfile
 import soxr
 
 from fovbsm_jax.io.audio import Recording, open_recording
-from fovbsm_jax.rendering.channels import inspect_channels
-from fovbsm_jax.rendering.microphones.survey import Part
+from fovbsm_jax.microphones.channels import inspect_channels
+from fovbsm_jax.microphones.survey import Part
 from fovbsm_jax.rendering.reports import Segment
 
 BLOCK = 2**16

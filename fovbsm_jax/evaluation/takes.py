@@ -27,10 +27,10 @@ from fovbsm_jax.io.audio import (
 from fovbsm_jax.io.hrtf import load_hrtf
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.methods.registry import BASELINE, choose_method
+from fovbsm_jax.microphones.bands import Layout, layout_of
+from fovbsm_jax.microphones.faults import warn
+from fovbsm_jax.microphones.survey import survey
 from fovbsm_jax.rendering.inputs import InputReader
-from fovbsm_jax.rendering.microphones.bands import Layout, layout_of
-from fovbsm_jax.rendering.microphones.faults import warn
-from fovbsm_jax.rendering.microphones.survey import survey
 
 EARS = ".ears"
 """What a reference has between its recording's name and its suffix."""

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Int
 
 from fovbsm_jax.acoustics.stft import analyse
+from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources
-from fovbsm_jax.io.compiled import stored_jit
 from fovbsm_jax.methods.checks import check_shapes, check_values
 from fovbsm_jax.methods.interface import (
     CHUNK,

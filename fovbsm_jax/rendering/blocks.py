@@ -1,16 +1,14 @@
 """Audio in blocks: checked on the way in, cut into hops, and lined up on the way out."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.methods.interface import CHUNK, Hops
-
-Blocks = Callable[[int], Iterator[np.ndarray]]
-"""Gives the recording anew, in blocks (mic, sample) of so many samples."""
+from fovbsm_jax.microphones.channels import Blocks as Blocks
 
 
 def checked_signals(signals: ArrayLike, mics: int) -> np.ndarray:

@@ -11,11 +11,11 @@ from fovbsm_jax.acoustics.arrays import BUILT_IN, MicrophoneArray
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.audio import Recording, parse_channels
 from fovbsm_jax.methods.registry import Choice, serves
+from fovbsm_jax.microphones.bands import Layout, layout_of
+from fovbsm_jax.microphones.faults import warn
+from fovbsm_jax.microphones.order import CLEAR_GAIN
+from fovbsm_jax.microphones.survey import Survey, survey
 from fovbsm_jax.rendering.blocks import blocks_of
-from fovbsm_jax.rendering.microphones.bands import Layout, layout_of
-from fovbsm_jax.rendering.microphones.faults import warn
-from fovbsm_jax.rendering.microphones.order import CLEAR_GAIN
-from fovbsm_jax.rendering.microphones.survey import Survey, survey
 
 _READ_SAMPLES = 2**16
 _FRONT_FIVE, _CHIME, _META = "aria5", "aria7", "aria7-meta"

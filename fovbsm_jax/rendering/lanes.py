@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fovbsm_jax.io.compiling import tuned_jit
+from fovbsm_jax.compiling.options import tuned_jit
 from fovbsm_jax.methods.engine import Engine
-from fovbsm_jax.rendering.microphones.bands import Layout
-from fovbsm_jax.rendering.microphones.faults import Wiring
+from fovbsm_jax.microphones.bands import Layout
+from fovbsm_jax.microphones.faults import Wiring
 from fovbsm_jax.rendering.setup import Setup
 from fovbsm_jax.rendering.streaming import (
     SOLVE_PHASE,

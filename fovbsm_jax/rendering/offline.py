@@ -11,16 +11,19 @@ from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
+from fovbsm_jax.compiling.running_ahead import running_ahead
+from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.filters.solve import Filters
-from fovbsm_jax.io.compiled import stored_jit
-from fovbsm_jax.io.running_ahead import running_ahead
 from fovbsm_jax.methods.checks import check_output
 from fovbsm_jax.methods.engine import Engine
 from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan, Stretch
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.methods.registry import DEFAULT
+from fovbsm_jax.microphones.blindness import ambiguity
+from fovbsm_jax.microphones.faults import MicrophoneFault, Wiring, warn
+from fovbsm_jax.microphones.survey import Part, survey, whole
 from fovbsm_jax.rendering.blocks import (
     Blocks,
     PartReader,
@@ -30,9 +33,6 @@ from fovbsm_jax.rendering.blocks import (
     realigned,
 )
 from fovbsm_jax.rendering.head import HeadTrack, check_head_track
-from fovbsm_jax.rendering.microphones.blindness import ambiguity
-from fovbsm_jax.rendering.microphones.faults import MicrophoneFault, Wiring, warn
-from fovbsm_jax.rendering.microphones.survey import Part, survey, whole
 from fovbsm_jax.rendering.mixer import advance, start_mixing
 from fovbsm_jax.rendering.plans import Routing, checked_plan, routed_plan
 from fovbsm_jax.rendering.reports import Segment, joined

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from fovbsm_jax.methods.interface import Event
-from fovbsm_jax.rendering.microphones.faults import MicrophoneFault
+from fovbsm_jax.microphones.faults import MicrophoneFault
 
 REPORT_VERSION = 2
 """Version 2 has every key of version 1, and `array`, `channels`, `events` and `faults`."""

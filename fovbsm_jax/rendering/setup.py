@@ -12,12 +12,12 @@ import numpy as np
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
+from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.design import REGULARISATION
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import GRID_SIZE, Rig, rig_on_grid
 from fovbsm_jax.io.arrays import load_array
-from fovbsm_jax.io.compiled import stored_jit
 from fovbsm_jax.io.hrtf import load_hrtf
 from fovbsm_jax.io.limits import check_rate
 from fovbsm_jax.methods.engine import Engine, start_engine
@@ -32,7 +32,7 @@ from fovbsm_jax.methods.registry import (
     require_fit,
     serves,
 )
-from fovbsm_jax.rendering.microphones.bands import Layout, layout_of
+from fovbsm_jax.microphones.bands import Layout, layout_of
 
 
 def _rig(

@@ -16,7 +16,7 @@ from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.methods.engine import Engine
 from fovbsm_jax.methods.interface import PAUSE_RATIO, PERIOD, Moment, Plan
-from fovbsm_jax.rendering.channels import dc_offset
+from fovbsm_jax.microphones.channels import dc_offset
 from fovbsm_jax.rendering.mixer import MixState, advance, start_mixing
 from fovbsm_jax.rendering.plans import Routing, checked_plan, route, routed_plan
 

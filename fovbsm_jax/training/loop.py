@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import optax
 
+from fovbsm_jax.compiling.options import compiler_options
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.compiling import compiler_options
 from fovbsm_jax.io.locations import Location
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.stored import signature

@@ -7,9 +7,9 @@ import pytest
 import fovbsm_jax as fb
 from fovbsm_jax.cli import progress
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.io import compiled
+from fovbsm_jax.compiling import stored as compiled
 from fovbsm_jax.io.audio import default_speech_path
-from fovbsm_jax.rendering import live
+from fovbsm_jax.rendering import stream_renderer as live
 from fovbsm_jax.simulation.speech import read_speech
 
 ROOM = fb.Room((5.0, 4.0, 3.0), 0.3, (1.66, 2.0, 1.8))

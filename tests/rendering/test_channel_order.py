@@ -6,7 +6,7 @@ import pytest
 import soundfile
 
 import fovbsm_jax as fb
-from fovbsm_jax.rendering.microphones.blindness import ambiguity
+from fovbsm_jax.microphones.blindness import ambiguity
 
 META = [0, 1, 2, 3, 4, 6, 5]
 

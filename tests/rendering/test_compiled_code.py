@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from fovbsm_jax.io import code_folder, compiled
-from fovbsm_jax.io.compiling import tracing
+from fovbsm_jax.compiling import folder as code_folder, stored as compiled
+from fovbsm_jax.compiling.options import tracing
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import soundfile
 
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.io import compiled
+from fovbsm_jax.compiling import stored as compiled
 from fovbsm_jax.io.audio import default_speech_path
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources, design_filters
-from fovbsm_jax.io.compiled import stored_jit
 from fovbsm_jax.methods.focus.caution import with_caution
 from fovbsm_jax.methods.focus.controls import Controls
 from fovbsm_jax.methods.focus.evidence import Evidence, evidence_shapes, gather_evidence

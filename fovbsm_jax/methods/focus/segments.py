@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from fovbsm_jax.acoustics.stft import analyse
+from fovbsm_jax.compiling.running_ahead import running_ahead
+from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.filters.rig import Rig, Sources
-from fovbsm_jax.io.compiled import stored_jit
-from fovbsm_jax.io.running_ahead import running_ahead
 from fovbsm_jax.methods.focus.evidence import Evidence, gather_evidence, unit_trace
 from fovbsm_jax.methods.focus.likelihood import likelihood_gain, tabled_quadratic
 from fovbsm_jax.methods.focus.search import COARSE_BANDS, Searcher

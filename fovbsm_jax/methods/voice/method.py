@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fovbsm_jax.acoustics.numerics import power
+from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Estimate, Rig
-from fovbsm_jax.io.compiled import stored_jit
 from fovbsm_jax.methods.engine import Engine, start_engine
 from fovbsm_jax.methods.interface import (
     CHUNK,

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool
 
 from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.acoustics.stft import analyse
-from fovbsm_jax.io.compiled import stored_jit
-from fovbsm_jax.io.running_ahead import running_ahead
+from fovbsm_jax.compiling.running_ahead import running_ahead
+from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.methods.interface import CHUNK, Hops, Spectra
 from fovbsm_jax.methods.voice.recognition import TURN_GAP, Activity, Places, judge
 from fovbsm_jax.methods.voice.signature import Signature, Template, learn

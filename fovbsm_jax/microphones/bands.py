@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
-from fovbsm_jax.io.compiled import stored_jit
+from fovbsm_jax.compiling.stored import stored_jit
 
 TICK_HOPS = 4
 """A tick is one frame of 64 ms, so its bins are 15.6 Hz apart at any rate."""

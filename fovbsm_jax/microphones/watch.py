@@ -5,14 +5,14 @@ import collections
 import numpy as np
 from jaxtyping import Float
 
-from fovbsm_jax.rendering.microphones.bands import (
+from fovbsm_jax.microphones.bands import (
     TICK_HOPS,
     WINDOW_TICKS,
     Layout,
     analyse_ticks,
     pool_ticks,
 )
-from fovbsm_jax.rendering.microphones.faults import (
+from fovbsm_jax.microphones.faults import (
     ALL_FAULTY,
     ALL_SILENT,
     FLIPPED,
@@ -24,7 +24,7 @@ from fovbsm_jax.rendering.microphones.faults import (
     Wiring,
     usable,
 )
-from fovbsm_jax.rendering.microphones.symptoms import (
+from fovbsm_jax.microphones.symptoms import (
     DEAD_GAP,
     KINDS,
     LOUD,

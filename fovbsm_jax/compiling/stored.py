@@ -23,10 +23,10 @@ from typing import Any
 
 import jax
 
+from fovbsm_jax.compiling.folder import open_code_folder
+from fovbsm_jax.compiling.options import compiler_options, tracing, tuned_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path
-from fovbsm_jax.io.code_folder import open_code_folder
-from fovbsm_jax.io.compiling import compiler_options, tracing, tuned_jit
 
 _folder: Path | None = None
 _compiler = ThreadPoolExecutor(3)

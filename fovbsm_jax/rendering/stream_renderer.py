@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
-from fovbsm_jax.io.compiled import announce_compiling
+from fovbsm_jax.compiling.stored import announce_compiling
 from fovbsm_jax.methods.checks import check_output
 from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.methods.registry import DEFAULT
+from fovbsm_jax.microphones.blindness import ambiguity
+from fovbsm_jax.microphones.faults import MicrophoneFault, describe_fault, warn
+from fovbsm_jax.microphones.watch import Watch
 from fovbsm_jax.rendering.blocks import Blocks, checked_signals, realigned
 from fovbsm_jax.rendering.head import HeadTrack, as_orientation
 from fovbsm_jax.rendering.lanes import Lanes
-from fovbsm_jax.rendering.microphones.blindness import ambiguity
-from fovbsm_jax.rendering.microphones.faults import MicrophoneFault, describe_fault, warn
-from fovbsm_jax.rendering.microphones.watch import Watch
 from fovbsm_jax.rendering.reports import Segment
 from fovbsm_jax.rendering.setup import EngineOptions, load_setup
 from fovbsm_jax.rendering.streaming import StreamState

@@ -1,11 +1,13 @@
 """Each channel on its own: its DC offset, and whether it is constant or clipped."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Array
 
+Blocks = Callable[[int], Iterator[np.ndarray]]
+"""Gives the recording anew, in blocks (mic, sample) of so many samples."""
 Values = TypeVar("Values", np.ndarray, Array)
 _LEAST_CLIPPED = 8
 

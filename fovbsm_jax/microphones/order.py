@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Complex, Float
 
-from fovbsm_jax.rendering.microphones.bands import Layout, as_coherence
+from fovbsm_jax.microphones.bands import Layout, as_coherence
 
 _BANDS = slice(2, None)
 """From 200 Hz. Below it all microphones hear the same."""

@@ -9,9 +9,7 @@ from jaxtyping import Bool, Complex
 
 from fovbsm_jax.acoustics.stft import hop_size
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.rendering.blocks import Blocks
-from fovbsm_jax.rendering.channels import Levels, inspect_channels
-from fovbsm_jax.rendering.microphones.bands import (
+from fovbsm_jax.microphones.bands import (
     NARROW,
     TICK_HOPS,
     WINDOW_TICKS,
@@ -19,7 +17,8 @@ from fovbsm_jax.rendering.microphones.bands import (
     analyse_ticks,
     pool_ticks,
 )
-from fovbsm_jax.rendering.microphones.faults import (
+from fovbsm_jax.microphones.channels import Blocks, Levels, inspect_channels
+from fovbsm_jax.microphones.faults import (
     ALL_FAULTY,
     ALL_SILENT,
     FLIPPED,
@@ -33,8 +32,8 @@ from fovbsm_jax.rendering.microphones.faults import (
     warn,
     warn_of_faults,
 )
-from fovbsm_jax.rendering.microphones.order import OrderFit, is_distant
-from fovbsm_jax.rendering.microphones.symptoms import KINDS, Symptoms, find_symptoms, typical
+from fovbsm_jax.microphones.order import OrderFit, is_distant
+from fovbsm_jax.microphones.symptoms import KINDS, Symptoms, find_symptoms, typical
 
 _BATCH = 16
 """Windows that are judged at once: 4 s. A window is as long as a chunk."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from fovbsm_jax.rendering.microphones.bands import (
+from fovbsm_jax.microphones.bands import (
     RUMBLE,
     TREBLE,
     WIDTHS,

@@ -1,0 +1,1 @@
+"""How functions are compiled, and the cache that keeps their code between commands."""

@@ -1,4 +1,4 @@
-"""BSM and FoV-BSM with MagLS in plain float64 NumPy, one bin at a time, as the paper writes it."""
+"""BSM and FoV-BSM with MagLS in plain float64 NumPy: the paper's chain, and the parallel form."""
 
 import numpy as np
 
@@ -25,3 +25,17 @@ def reference_filters(
         gram = weighted @ v.conj().T + regularisation * np.eye(mics)
         filters[k] = np.linalg.solve(gram, weighted @ target.conj().T).T
     return filters
+
+
+def parallel_targets(steering, hrtf, frequencies_hz, regularisation=1e-3, crossover_hz=1500.0):
+    """h, but from the crossover up with the phase that BSM reproduces in the same bin."""
+    bsm = reference_filters(steering, hrtf, None, frequencies_hz, regularisation, crossover_hz)
+    by_magnitude = np.abs(hrtf) * np.exp(1j * np.angle(bsm.conj() @ steering))
+    return np.where((frequencies_hz >= crossover_hz)[:, None, None], by_magnitude, hrtf)
+
+
+def least_squares_filters(steering, targets, weights, regularisation=1e-3):
+    """c = (VW²Vᴴ + λI)⁻¹VW²t* in all bins at once, for targets t that no weight enters."""
+    weighted = steering * np.asarray(weights, float) ** 2
+    gram = weighted @ steering.conj().mT + regularisation * np.eye(steering.shape[1])
+    return np.linalg.solve(gram, weighted @ targets.conj().mT).mT

@@ -19,8 +19,18 @@ from fovbsm_jax.acoustics.shapes import check_count, check_not_negative, check_s
 from fovbsm_jax.acoustics.stft import bin_frequencies, hop_size
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.apply import blend
-from fovbsm_jax.filters.design import REGULARISATION, Design, prepare_design, with_hrtf
-from fovbsm_jax.filters.solve import Columns, Filters, full_columns, solve_variants
+from fovbsm_jax.filters.solve import (
+    REGULARISATION,
+    Columns,
+    Design,
+    Filters,
+    Magls,
+    check_magls,
+    full_columns,
+    prepare_design,
+    solve_variants,
+    with_hrtf,
+)
 
 GRID_SIZE = 400
 _FINE_BINS = 256
@@ -141,7 +151,7 @@ class Rig:
         return near_responses(self.hrtf, self.frequencies_hz[bins], heard_from, nearness)
 
 
-@functools.partial(jax.jit, static_argnames=("rate_hz", "near_field"))
+@functools.partial(jax.jit, static_argnames=("rate_hz", "near_field", "magls"))
 def rig_on_grid(
     array: MicrophoneArray,
     hrtf: Responses,
@@ -149,11 +159,12 @@ def rig_on_grid(
     rate_hz: int,
     regularisation: ArrayLike = REGULARISATION,
     near_field: bool = False,
+    magls: Magls = "chain",
 ) -> Rig:
     """The compiled part of `prepare_rig`."""
     frequencies_hz = bin_frequencies(rate_hz)[solved_bins(rate_hz)]
     steering, ears = array.steering(frequencies_hz, grid), hrtf.at(frequencies_hz, grid)
-    design = prepare_design(steering, ears, frequencies_hz, regularisation)
+    design = prepare_design(steering, ears, frequencies_hz, regularisation, magls=magls)
     array = array.with_distance() if near_field else array
     return Rig(array, hrtf, grid, design, jnp.zeros(3, grid.dtype), rate_hz, near_field)
 
@@ -165,6 +176,7 @@ def prepare_rig(
     directions: int = GRID_SIZE,
     regularisation: ArrayLike = REGULARISATION,
     near_field: bool = False,
+    magls: Magls = "chain",
 ) -> Rig:
     """The paper's design grid for this array and these ears, with the listener facing the front.
 
@@ -176,6 +188,9 @@ def prepare_rig(
         regularisation: λ, for estimates that bring none of their own.
         near_field: Carry the ears, and a measured array, to each point source's distance. False
             gives the paper's far-field ears.
+        magls: "chain" is the paper's MagLS, in which each bin takes its phase from the one before.
+            "parallel" takes it from the rig's unweighted filters, and solves all bins at once. That
+            is faster for batches and gradients, and slower for `turn_head`.
 
     Returns:
         The `Rig` for `design_filters` and for methods.
@@ -194,7 +209,9 @@ def prepare_rig(
         raise InputError(f"`hrtf` is a {type(hrtf).__name__}. Make one with fb.load_hrtf.")
     check_count("directions", directions, least=array.count)
     check_not_negative("regularisation", regularisation)
-    return rig_on_grid(array, hrtf, array.grid(directions), rate_hz, regularisation, near_field)
+    check_magls(magls)
+    grid = array.grid(directions)
+    return rig_on_grid(array, hrtf, grid, rate_hz, regularisation, near_field, magls)
 
 
 def turn_head(rig: Rig, head_deg: Float[ArrayLike, "3"]) -> Rig:
@@ -284,7 +301,7 @@ def _design(
     )
 
 
-def _in_every_bin(rig: Rig, filters: Filters) -> Filters:
+def in_every_bin(rig: Rig, filters: Filters) -> Filters:
     """Filters of the solved bins, interpolated to those between."""
     if rig.hop <= _FINE_BINS:
         return filters
@@ -319,7 +336,7 @@ def design_filters(
     """
     _check_estimate(rig, estimate)
     columns = _all_columns(rig, estimate.sources, columns)
-    return _in_every_bin(rig, _design(rig, estimate, magls, columns, None)[0])
+    return in_every_bin(rig, _design(rig, estimate, magls, columns, None)[0])
 
 
 class Variants(NamedTuple):
@@ -348,4 +365,4 @@ def design_variants(
     columns = source_columns(rig, estimate.sources)
     filters, others = _design(rig, estimate, True, columns, len(rig.grid) * fine)
     assert others is not None
-    return Variants(_in_every_bin(rig, filters), others, columns)
+    return Variants(in_every_bin(rig, filters), others, columns)

@@ -4,14 +4,13 @@ import jax
 import numpy as np
 import pytest
 from checked import call, relative_errors
-from reference import reference_filters
+from reference import least_squares_filters, parallel_targets, reference_filters
 
 from fovbsm_jax.acoustics.arrays import BUILT_IN, FreeFieldArray
 from fovbsm_jax.acoustics.directions import fibonacci_grid
-from fovbsm_jax.filters.design import prepare_design
 from fovbsm_jax.filters.masks import FieldOfView, hard_mask, soft_mask
-from fovbsm_jax.filters.rig import Estimate, Sources, design_filters, prepare_rig
-from fovbsm_jax.filters.solve import solve
+from fovbsm_jax.filters.rig import Estimate, Sources, design_filters, prepare_rig, turn_head
+from fovbsm_jax.filters.solve import prepare_design, solve
 from fovbsm_jax.io.hrtf import load_hrtf
 
 GRID, HZ = fibonacci_grid(400), np.arange(257) * 31.25
@@ -52,6 +51,16 @@ def test_float32_filters_match_float64_in_every_bin(rig, ears, mask, view, beta)
     weights = call(mask, view, GRID, beta)
     expected = reference_filters(plane_waves(ARIA), ears, weights, HZ)
     assert_close_in_every_bin(compiled_filters(rig, Estimate(weights)), expected)
+
+
+@pytest.mark.usefixtures("quick_compiling")
+def test_parallel_magls_matches_float64_and_follows_the_head(ears):
+    rig = prepare_rig(ARIA, load_hrtf(), magls="parallel")
+    turned = jax.jit(turn_head)(rig, np.array([40.0, 10, 0]))
+    weights, steering = call(soft_mask, FieldOfView(35.0), GRID), plane_waves(ARIA)
+    for each, hrtf in (rig, ears), (turned, call(type(rig).ears, turned, GRID)):
+        expected = least_squares_filters(steering, parallel_targets(steering, hrtf, HZ), weights)
+        assert_close_in_every_bin(compiled_filters(each, Estimate(weights)), expected)
 
 
 @pytest.mark.parametrize("strength", [0.0, 3.0, 1e4])
@@ -104,3 +113,5 @@ def test_wrong_shapes_are_explained(rig, ears):
         solve(rig.design, np.ones((2, 400)))
     with pytest.raises(ValueError, match=r"must be \(bin, mic, direction\)"):
         prepare_design(plane_waves(ARIA).swapaxes(1, 2), ears, HZ)
+    with pytest.raises(ValueError, match='`magls` is True, but must be "chain" or "parallel"'):
+        prepare_design(plane_waves(ARIA), ears, HZ, magls=True)

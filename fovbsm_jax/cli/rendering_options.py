@@ -86,8 +86,7 @@ class RenderingOptions(TrackOptions):
         from fovbsm_jax.filters.masks import FieldOfView
         from fovbsm_jax.io.arrays import load_array
         from fovbsm_jax.io.hrtf import load_hrtf
-        from fovbsm_jax.methods.model_files import load_model
-        from fovbsm_jax.methods.registry import BASELINE, DEFAULT, Settings, choose_method
+        from fovbsm_jax.methods.registry import BASELINE, Settings, choose_method
         from fovbsm_jax.rendering.files import FileRenderer
         from fovbsm_jax.rendering.inputs import InputReader
 
@@ -96,11 +95,8 @@ class RenderingOptions(TrackOptions):
         options = Settings(
             FieldOfView(*self.fov), self.most_sources, self.voice, self.voice_gain_db
         )
-        if self.model and not self.method:
-            choice = choose_method(load_model(self.model), None, options)
-        else:
-            name = self.method or (DEFAULT if has_sound else BASELINE)
-            choice = choose_method(name, self.model, options)
+        name = self.method or (None if has_sound or self.model else BASELINE)
+        choice = choose_method(name, self.model, options)
         array = load_array(self.array) if self.array else None
         reader = InputReader(
             choice, array, self.array, self.channels, self.check_microphones, _note

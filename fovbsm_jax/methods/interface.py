@@ -1,7 +1,7 @@
-"""What a method is: `Method`, and the optional parts that a method may add to it.
+"""What a method is: `Method`, and the records that its optional parts take and give.
 
-Rendering, training and evaluation know these protocols and no method by name. A method need not
-inherit from any of them: having the functions is enough.
+`Adapter` in `engine.py` declares those parts. A method inherits from nothing: having the functions
+is enough.
 """
 
 from collections.abc import Callable, Iterator
@@ -154,60 +154,3 @@ class Moment(NamedTuple):
     sounding: Bool[Array, ""]
     hops_done: Int[Array, ""]
     phase: Int[Array, ""]
-
-
-@runtime_checkable
-class Prepares(Protocol):
-    """Optional: work that depends on the rig alone, done once."""
-
-    def prepare(self, rig: Rig) -> Method:
-        """The method ready for this rig. Raise `InputError` if it cannot serve it."""
-
-
-@runtime_checkable
-class Describes(Protocol):
-    """Optional: more for the report than the estimate's point sources."""
-
-    def observe(self, rig: Rig, spectra: Spectra) -> tuple[Estimate, Any]:
-        """`estimate`, and a pytree of details."""
-
-    def describe(self, details: Any) -> Heard:
-        """The details as rows of the report. Not traced."""
-
-
-@runtime_checkable
-class Segments(Protocol):
-    """Optional: offline tracking. Without it, `estimate` is called on windows of 1.5 to 3 s."""
-
-    def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
-        """The estimates for a recording of `count` hops, in order. Not traced."""
-
-
-@runtime_checkable
-class Tracks(Protocol):
-    """Optional: causal tracking. Without it, `estimate` is called on a stream's last 1.5 s."""
-
-    def start_track(self, rig: Rig) -> tuple[Any, Any]:
-        """The track, which is any pytree, and the estimate before any sound."""
-
-    def follow(self, rig: Rig, track: Any, estimate: Any, moment: Moment) -> tuple[Any, Any, Array]:
-        """The track and the estimate one hop later, and whether the estimate has changed."""
-
-    def heard(self, track: Any) -> Heard:
-        """The track as rows of the report. Not traced."""
-
-
-@runtime_checkable
-class Flags(Protocol):
-    """Optional, beside `Tracks`: a stream's counterpart of `Stretch.events`."""
-
-    def happening(self, track: Any) -> list[str]:
-        """The kinds of event that are under way. Not traced."""
-
-
-@runtime_checkable
-class Plans(Protocol):
-    """Optional: frame-by-frame control. Without it, a plan is `design_filters(rig, estimate)`."""
-
-    def plan(self, rig: Rig, estimate: Any) -> Plan:
-        """The plan for an estimate. `rig` has the listener's head as it is turned now."""

@@ -10,9 +10,10 @@ from jaxtyping import Array
 
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.filters.rig import Estimate, Rig, design_filters
+from fovbsm_jax.filters.rig import Estimate, Rig
 from fovbsm_jax.methods.checks import check_shapes
-from fovbsm_jax.methods.interface import Plan, Plans, Prepares
+from fovbsm_jax.methods.engine import adapt
+from fovbsm_jax.methods.interface import Plan
 from fovbsm_jax.methods.learning import Batch, Learning, Outcome, Terms
 from fovbsm_jax.metrics.nmse import nmse_db
 
@@ -60,7 +61,7 @@ class OwnLearning(Learning):
 
     @property
     def one_array(self) -> bool:  # type: ignore[override]
-        return bool(getattr(self.module, "one_array", False))
+        return bool(adapt(type(self.module).__name__, self.module).one_array)
 
     def build(self, seed: int, dtype: Any = None) -> nnx.Module:
         return self.outline()
@@ -74,11 +75,7 @@ class OwnLearning(Learning):
     def attempt(
         self, module: nnx.Module, rig: Rig, context: None, scene: Batch
     ) -> tuple[Estimate, Plan]:
-        method = _reseeded(module, scene.seeds)
-        if isinstance(method, Prepares):
-            method = method.prepare(rig)
-        estimate = method.estimate(rig, stft(scene.microphones, rig.hop))
-        estimate = check_shapes(type(module).__name__, rig, estimate)
-        if isinstance(method, Plans):
-            return estimate, method.plan(rig, estimate)
-        return estimate, Plan(design_filters(rig, estimate))
+        name = type(module).__name__
+        method = adapt(name, adapt(name, _reseeded(module, scene.seeds)).prepare(rig))
+        estimate = check_shapes(name, rig, method.estimate(rig, stft(scene.microphones, rig.hop)))
+        return estimate, method.plan(rig, estimate)

@@ -1,6 +1,7 @@
 """The table of built-in names, and the one way from what a user gives to a method."""
 
 import math
+import os
 import shlex
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.masks import FieldOfView
+from fovbsm_jax.methods.engine import Adapter, adapt
 from fovbsm_jax.methods.fixed import TUNED_REGULARISATION, Bsm, FixedView
 from fovbsm_jax.methods.focus.method import Focus
 from fovbsm_jax.methods.focus.search import MOST_SOURCES
@@ -23,8 +25,9 @@ from fovbsm_jax.methods.voice.method import with_wearer
 
 DEFAULT = "focus"
 BASELINE = "bsm"
-"""The paper's baseline. It serves any array, so it also stands in for a method that does not."""
+"""The paper's baseline."""
 TUNED_BASELINE = "bsm-tuned"
+"""It suits any real array, so it stands in for a method that cannot do without a microphone."""
 
 
 class Settings(NamedTuple):
@@ -90,8 +93,14 @@ class Choice(NamedTuple):
     """A method, its name for messages and reports, and the model that it came from."""
 
     name: str
-    method: Method
+    method: Adapter
     model: Model | None = None
+
+    @property
+    def one_array(self) -> bool:
+        """Whether the method or its model needs all the microphones that it was made for."""
+        learning = self.model and self.model.architecture.learning(self.model.network)
+        return bool(self.method.one_array or (learning and learning.one_array))
 
 
 def _built_in(name: str, model: Model | str | Path | None, settings: Settings) -> Choice:
@@ -104,37 +113,43 @@ def _built_in(name: str, model: Model | str | Path | None, settings: Settings) -
     if row.model is None:
         if model is not None:
             raise InputError(f"the method {name} uses no model. Leave the model out.")
-        return Choice(name, row.build(None, settings))
+        return Choice(name, adapt(name, row.build(None, settings)))
     loaded = model if isinstance(model, Model) else load_model(model or row.model)
     if (kind := loaded.architecture.method) != row.model:
         raise InputError(f"this model is for the method {kind}, not {name}. Use --method {kind}.")
-    return Choice(name, row.build(loaded.network, settings), loaded)
+    return Choice(name, adapt(name, row.build(loaded.network, settings)), loaded)
 
 
 def _expects_wearer(choice: Choice) -> bool:
-    """`focus` does, but for models of revision 1, which must sound as they always have."""
+    """One with `with_voice` does, and `focus` but for revision 1, which keeps its sound."""
     revision = choice.model.architecture.revision if choice.model else math.inf
-    return isinstance(choice.method, Focus) and revision > 1
+    is_focus = isinstance(choice.method.method, Focus) and revision > 1
+    return is_focus or "with_voice" in choice.method.parts
 
 
 def choose_method(
-    method: Method | Model | str,
+    method: Method | Model | str | None,
     model: Model | str | Path | None = None,
     settings: Settings = _DEFAULT_SETTINGS,
 ) -> Choice:
-    """The method for a built-in name, a `module:Class`, a trained `Model` or a user's object."""
+    """The method for a built-in name, a `module:Class`, a trained `Model` or a user's object.
+
+    With none, it is the model's kind, or else the default.
+    """
     choice = _choose(method, model, settings)
     if settings.voice is None and settings.voice_gain_db == 0 and not _expects_wearer(choice):
         return choice
-    wrapped = with_wearer(choice.method, settings.voice, settings.voice_gain_db, choice.name)
-    return choice._replace(method=wrapped)
+    wearing = with_wearer(choice.method, settings.voice, settings.voice_gain_db)
+    return choice._replace(method=wearing)
 
 
 def _choose(
-    method: Method | Model | str, model: Model | str | Path | None, settings: Settings
+    method: Method | Model | str | None, model: Model | str | Path | None, settings: Settings
 ) -> Choice:
     if not 1 <= settings.most_sources <= 8:
         raise InputError(f"the search takes 1 to 8 sources, not {settings.most_sources}.")
+    if method is None:
+        method = load_model(model) if isinstance(model, str | os.PathLike) else model or DEFAULT
     if isinstance(method, Model):
         model, kind = method, method.architecture.method
         method = kind if kind in BUILT_IN else method.network
@@ -146,9 +161,9 @@ def _choose(
         name = getattr(method, "__name__", type(method).__name__)
         own = as_method(name, method)
     if model is None:
-        return Choice(name, own)
+        return Choice(name, adapt(name, own))
     loaded = model if isinstance(model, Model) else load_model(model, method=own)
-    return Choice(name, as_method(name, loaded.network), loaded)
+    return Choice(name, adapt(name, as_method(name, loaded.network)), loaded)
 
 
 def serves(choice: Choice, array: MicrophoneArray) -> bool:

@@ -1,8 +1,7 @@
 """Tracking for methods that have none of their own: `estimate` on windows of the sound."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,9 @@ from fovbsm_jax.methods.interface import (
     Spectra,
     Stretch,
 )
-from fovbsm_jax.methods.reports import describe_sources
+
+if TYPE_CHECKING:
+    from fovbsm_jax.methods.engine import Adapter
 
 _CLIP = 12 * CHUNK
 """Hops. A recording of up to 3 s gets one estimate, as in the paper."""
@@ -66,42 +67,20 @@ def _as_bsm(rig: Rig, outline: Estimate) -> Estimate:
     )
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Observer:
-    """A method, checked, with the details for a report."""
-
-    name: str = field(metadata={"static": True})
-    method: Any
-
-    def observe(self, rig: Rig, spectra: Spectra) -> tuple[Estimate, Any]:
-        try:
-            if hasattr(self.method, "observe"):
-                estimate, details = self.method.observe(rig, spectra)
-                return check_shapes(self.name, rig, estimate), details
-            estimate = check_shapes(self.name, rig, self.method.estimate(rig, spectra))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise InputError(
-                f"{self.name}: `estimate` runs under jax.jit, so it must use jax.numpy and not "
-                f"branch on values. {str(error).splitlines()[0]}"
-            ) from error
-        return estimate, estimate.sources
-
-    def describe(self, details: Any) -> Heard:
-        if hasattr(self.method, "describe"):
-            return self.method.describe(details)
-        if details is None:
-            return [], []
-        directions, nearness, strengths = jax.device_get(details)
-        order = np.argsort(-strengths.mean(0))
-        ranked = Sources(directions[order], nearness[order], strengths[:, order])
-        return describe_sources(ranked, np.ones(len(order)))
+def _observe(method: "Adapter", rig: Rig, spectra: Spectra) -> tuple[Estimate, Any]:
+    try:
+        estimate, details = method.observe(rig, spectra)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"{method.name}: `estimate` runs under jax.jit, so it must use jax.numpy and not "
+            f"branch on values. {str(error).splitlines()[0]}"
+        ) from error
+    return check_shapes(method.name, rig, estimate), details
 
 
-def listens(name: str, method: Any, rig: Rig) -> bool:
+def listens(method: "Adapter", rig: Rig) -> bool:
     """Whether the method reads the spectra at all."""
-    observe = _Observer(name, method).observe
-    program = jax.make_jaxpr(lambda spectra, rig: observe(rig, spectra))(
+    program = jax.make_jaxpr(lambda spectra, rig: _observe(method, rig, spectra))(
         jax.eval_shape(_silence, rig), rig
     ).jaxpr
     spectra = program.invars[0]
@@ -109,48 +88,48 @@ def listens(name: str, method: Any, rig: Rig) -> bool:
 
 
 @stored_jit
-def _look(observer: _Observer, rig: Rig, hops: Array, frames: Array) -> tuple[Estimate, Any]:
+def _look(method: "Adapter", rig: Rig, hops: Array, frames: Array) -> tuple[Estimate, Any]:
     """The estimate for the first `frames` frames, repeated so that all windows have one shape."""
     spectra = analyse(hops)
-    return observer.observe(rig, spectra[:, jnp.arange(spectra.shape[1]) % frames])
+    return _observe(method, rig, spectra[:, jnp.arange(spectra.shape[1]) % frames])
 
 
 @stored_jit
-def _on_silence(observer: _Observer, rig: Rig) -> tuple[Estimate, Any]:
-    return observer.observe(rig, _silence(rig))
+def _on_silence(method: "Adapter", rig: Rig) -> tuple[Estimate, Any]:
+    return _observe(method, rig, _silence(rig))
 
 
 @stored_jit
-def _before_sound(observer: _Observer, rig: Rig) -> tuple[Estimate, Any]:
-    outline, details = jax.eval_shape(observer.observe, rig, _silence(rig))
+def _before_sound(method: "Adapter", rig: Rig) -> tuple[Estimate, Any]:
+    outline, details = jax.eval_shape(_observe, method, rig, _silence(rig))
     return _as_bsm(rig, outline), jax.tree.map(jnp.zeros_like, details)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Unchanging(_Observer):
+class Unchanging(NamedTuple):
     """Tracks a method that does not listen: one estimate, from the first sample on."""
 
+    method: "Adapter"
+
     def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
-        estimate, details = _on_silence(self, rig)
-        check_values(self.name, estimate, 0.0)
-        yield Stretch(-(-count // CHUNK), estimate, *self.describe(details))
+        estimate, details = _on_silence(self.method, rig)
+        check_values(self.method.name, estimate, 0.0)
+        yield Stretch(-(-count // CHUNK), estimate, *self.method.describe(details))
 
     def start_track(self, rig: Rig) -> tuple[Any, Estimate]:
-        estimate, details = self.observe(rig, _silence(rig))
+        estimate, details = _observe(self.method, rig, _silence(rig))
         return details, estimate
 
     def follow(self, rig: Rig, track: Any, estimate: Any, moment: Moment) -> tuple[Any, Any, Array]:
         return track, estimate, jnp.array(False)
 
     def heard(self, track: Any) -> Heard:
-        return self.describe(track)
+        return self.method.describe(track)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Windowed(_Observer):
+class Windowed(NamedTuple):
     """Tracks a method that listens. Before any sound it is BSM, and through a pause it holds."""
+
+    method: "Adapter"
 
     def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
         size = _CLIP if count <= _CLIP else _WINDOW
@@ -160,18 +139,18 @@ class Windowed(_Observer):
             stop = -(-(start + filled) // CHUNK)
             power = float(np.mean(np.square(block[:, :filled], dtype=float)))
             if power > PAUSE_RATIO * active_power and (filled >= size // 3 or held is None):
-                estimate, details = _look(self, rig, block, max(filled - 1, 1))
-                check_values(self.name, estimate, start * rig.hop / rig.rate_hz)
-                held, active_power = Stretch(0, estimate, *self.describe(details)), power
+                estimate, details = _look(self.method, rig, block, max(filled - 1, 1))
+                check_values(self.method.name, estimate, start * rig.hop / rig.rate_hz)
+                held, active_power = Stretch(0, estimate, *self.method.describe(details)), power
             # The reference sinks, so that a quiet talker after a loud one is followed in the end.
             active_power /= 2
             if held is None:
-                yield Stretch(stop, _before_sound(self, rig)[0], [], [])
+                yield Stretch(stop, _before_sound(self.method, rig)[0], [], [])
             else:
                 yield held._replace(stop=stop)
 
     def start_track(self, rig: Rig) -> tuple[Recent, Estimate]:
-        estimate, details = _before_sound(self, rig)
+        estimate, details = _before_sound(self.method, rig)
         none = jnp.zeros((), jnp.int32)
         return Recent(_silence(rig), none, details, none), estimate
 
@@ -185,7 +164,7 @@ class Windowed(_Observer):
         def look() -> tuple[Estimate, Any]:
             filled = jnp.clip(frames, 1, _WINDOW)
             oldest_first = (frames - filled + jnp.arange(_WINDOW) % filled) % _WINDOW
-            return self.observe(rig, spectra[:, oldest_first])
+            return _observe(self.method, rig, spectra[:, oldest_first])
 
         in_turn = (moment.hops_done % _STREAM_INTERVAL < PERIOD) & (moment.phase == 1)
         due = in_turn & (frames >= _STREAM_INTERVAL)
@@ -193,4 +172,4 @@ class Windowed(_Observer):
         return Recent(spectra, frames, details, track.estimates + due), estimate, due
 
     def heard(self, track: Recent) -> Heard:
-        return self.describe(track.details) if track.estimates else ([], [])
+        return self.method.describe(track.details) if track.estimates else ([], [])

@@ -74,7 +74,7 @@ class FileRenderer:
             source.survey._replace(faults=()).tell(recording.name, source.called)
         renderer = self.renderer(source.array_name, recording.rate_hz)
         yield from renderer.render_blocks(
-            source.blocks, recording.frames, head, on_segment, log.events.append
+            source.blocks, recording.frames, head, on_segment, log.events.append, plans=False
         )
         end_s = round(recording.duration_s, 3)
         log.method = renderer.engine.method
@@ -82,7 +82,7 @@ class FileRenderer:
         warn_of_faults(log.faults, source.called)
 
     def _offline(
-        self, source: Input, head: HeadTrack, on_segment: Callable, log: _Log
+        self, source: Input, head: HeadTrack, on_segment: Callable, log: _Log, plans: bool = False
     ) -> Iterator[np.ndarray]:
         recording, found, checks = source.recording, source.survey, self.reader.check_microphones
         if checks:
@@ -93,7 +93,13 @@ class FileRenderer:
             self._warned_of_array = True
             warn(f"{source.array_name}: {doubt}")
         yield from renderer.render_blocks(
-            source.blocks, recording.frames, head, on_segment, log.events.append, found.parts
+            source.blocks,
+            recording.frames,
+            head,
+            on_segment,
+            log.events.append,
+            found.parts,
+            plans=plans,
         )
         used, own = renderer._methods_used(found.parts), renderer.engine.method
         log.method, log.faults = own if own in used else used.pop(), found.faults
@@ -136,6 +142,6 @@ class FileRenderer:
             if length > longest[0]:
                 longest[:] = length, plan.filters
 
-        for _ in self._offline(source, head, keep, log):
+        for _ in self._offline(source, head, keep, log, plans=True):
             pass
         return log.method, longest[1]

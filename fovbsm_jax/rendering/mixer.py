@@ -1,14 +1,19 @@
-"""The one path from a plan to audio, hop by hop, for files and for streams."""
+"""The one path from an estimate to audio, hop by hop, for files and for streams.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+A method's plan goes through `advance`, and a method that makes its own audio through `advance_own`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from fovbsm_jax.acoustics.numerics import safe_angle, unit_peak
+from fovbsm_jax.acoustics.numerics import einsum, safe_angle, unit_peak
 from fovbsm_jax.acoustics.stft import analyse
+from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.filters.apply import (
     apply_filters,
     blend,
@@ -17,17 +22,80 @@ from fovbsm_jax.filters.apply import (
     mix,
     surroundings,
 )
+from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.filters.solve import Filters
-from fovbsm_jax.methods.interface import HISTORY, Plan
-from fovbsm_jax.rendering.plans import checked_variation
+from fovbsm_jax.methods.checks import check_hops, check_variation
+from fovbsm_jax.methods.engine import Engine
+from fovbsm_jax.methods.interface import HISTORY, Plan, Spectra
+
+Routing = Float[Array, "used mic"]
+"""From the recorded signals to those that an engine works on."""
+
+
+def route(routing: Routing, spectra: Spectra) -> Spectra:
+    """The spectra that the engine works on."""
+    weights = routing[:, :, None, None]
+    return jax.lax.complex(mix(weights, spectra.real), mix(weights, spectra.imag))
+
+
+class _Routed(NamedTuple):
+    variation: Callable[[Spectra], Array]
+    routing: Routing
+
+    def __call__(self, spectra: Spectra) -> Array:
+        return self.variation(route(self.routing, spectra))
+
+
+def routed_plan(plan: Plan, routing: Routing | None) -> Plan:
+    """The plan for the recorded signals. A microphone that is left out gets zeros."""
+    if routing is None:
+        return plan
+    parts = (einsum("feu,um->fem", x, routing) for x in (plan.filters.real, plan.filters.imag))
+    variation: Any = None if plan.variation is None else _Routed(plan.variation, routing)
+    return Plan(jax.lax.complex(*parts), variation)
+
+
+_turn_head = stored_jit(turn_head)
+
+
+def turned_rig(rig: Rig, head_deg: np.ndarray) -> Rig:
+    """`turn_head`, compiled only once a head has turned."""
+    return _turn_head(rig, head_deg) if head_deg.any() else rig
+
+
+@stored_jit
+def make_plan(engine: Engine, rig: Rig, estimate: Any, routing: Routing | None) -> Plan:
+    """The engine's plan for the recorded signals, compiled."""
+    return routed_plan(engine.plan(rig, estimate), routing)
+
+
+class History(NamedTuple):
+    """The recorded signals' recent past."""
+
+    hops: Float[Array, "mic 2 n"]
+    spectra: Complex[Array, "mic frame bin"]
+    """The last `HISTORY` + 1 frames."""
+
+    def extended(self, hops: Float[Array, "mic hop n"]) -> tuple[Array, Spectra]:
+        """These hops after the last two, and their frames after the last `HISTORY`."""
+        samples = jnp.concatenate([self.hops, hops], 1)
+        return samples, jnp.concatenate([self.spectra[:, 1:], analyse(samples[:, 1:])], 1)
+
+    def after(self, hops: Float[Array, "mic hop n"]) -> "History":
+        """The past once these hops belong to it."""
+        samples, spectra = self.extended(hops)
+        return History(samples[:, -2:], spectra[:, -HISTORY - 1 :])
+
+
+def _silence(mics: int, hop: int, real: Any) -> History:
+    spectra = jnp.zeros((mics, HISTORY + 1, hop + 1), real)
+    return History(jnp.zeros((mics, 2, hop), real), jax.lax.complex(spectra, spectra))
 
 
 class MixState(NamedTuple):
     """What one call of `advance` leaves for the next."""
 
-    hops: Float[Array, "mic 2 n"]
-    spectra: Complex[Array, "mic frame bin"]
-    """The last `HISTORY` + 1 frames."""
+    history: History
     filters: Filters
     responses: Complex[Array, "ear mic wide_bin"]
     tail: Float[Array, "ear n"]
@@ -38,9 +106,8 @@ class MixState(NamedTuple):
 def start_mixing(filters: Filters) -> MixState:
     """Silence, with these filters in place."""
     (bins, ears, mics), real = filters.shape, filters.real.dtype
-    spectra = jnp.zeros((mics, HISTORY + 1, bins), filters.dtype)
-    hops, tail = jnp.zeros((mics, 2, bins - 1), real), jnp.zeros((ears, bins - 1), real)
-    return MixState(hops, spectra, filters, fir_spectra(filters), tail, jnp.ones(1, real))
+    history, tail = _silence(mics, bins - 1, real), jnp.zeros((ears, bins - 1), real)
+    return MixState(history, filters, fir_spectra(filters), tail, jnp.ones(1, real))
 
 
 def glide(current: Filters, target: Filters, share: float, spectra: Array) -> Filters:
@@ -67,8 +134,7 @@ def advance(
     While `changing`, each of the first hops glides by its share towards the plan's filters.
     """
     hop, gliding = hops.shape[-1], len(shares)
-    samples = jnp.concatenate([state.hops, hops], 1)
-    spectra = jnp.concatenate([state.spectra[:, 1:], analyse(samples[:, 1:])], 1)
+    samples, spectra = state.history.extended(hops)
     wide = surroundings(samples)
 
     def filtered(responses: Array, part: slice) -> Array:
@@ -93,7 +159,7 @@ def advance(
         output = jnp.concatenate([output, filtered(responses[:, :, None], slice(gliding, None))], 1)
     tail, kept = state.tail, jnp.ones_like(state.kept)
     if plan.variation is not None:
-        added, keeps = checked_variation(plan.variation, spectra)
+        added, keeps = check_variation(plan.variation, spectra, len(output))
         if keeps is not None:
             # The frames' windows are triangles, so the share runs straight from one to the next.
             kept = jnp.concatenate([state.kept, keeps])[:, None]
@@ -103,10 +169,59 @@ def advance(
         frames = jnp.fft.irfft(added, 2 * hop) * _edge_fade(hop)[None, None]
         tails = jnp.concatenate([tail[:, None], frames[..., hop:]], 1)
         output, tail = output + tails[:, :-1] + frames[..., :hop], tails[:, -1]
-    recent = samples[:, -2:], spectra[:, -HISTORY - 1 :]
-    return MixState(*recent, filters, responses, tail, kept), output
+    return MixState(state.history.after(hops), filters, responses, tail, kept), output
 
 
 def _edge_fade(hop: int) -> Array:
     to_edge = 1 - jnp.abs(jnp.arange(2 * hop) / hop - 1)
     return jnp.sin(jnp.pi / 2 * jnp.minimum(16 * to_edge, 1)) ** 2
+
+
+class OwnState(NamedTuple):
+    """What one call of `advance_own` leaves for the next."""
+
+    history: History
+    memory: Any
+    """The method's."""
+
+
+def start_own(
+    engine: Engine, estimate: Any, head_deg: Float[Array, "3"], routing: Routing | None
+) -> OwnState:
+    """Silence, for a method that makes its own audio."""
+    rig = engine.rig
+    mics, real = rig.array.count if routing is None else routing.shape[1], rig.grid.dtype
+    memory = engine.tracker.start_output(rig, estimate, jnp.asarray(head_deg, real))
+    return OwnState(_silence(mics, rig.hop, real), memory)
+
+
+def advance_own(
+    engine: Engine,
+    state: OwnState,
+    estimate: Any,
+    hops: Float[Array, "mic hop n"],
+    head_deg: Float[Array, "hop 3"],
+    routing: Routing | None,
+) -> tuple[OwnState, Float[Array, "channel hop n"]]:
+    """Take some hops and give as many, one hop late, by the method's `render_hops`."""
+    rig, heard = engine.rig, jnp.concatenate([state.history.hops[:, 1:], hops], 1)
+    if routing is not None:
+        heard = mix(routing[:, :, None, None], heard)
+    head_deg = jnp.asarray(head_deg, rig.grid.dtype)
+    memory, output = engine.tracker.render_hops(rig, state.memory, estimate, heard, head_deg)
+    output = check_hops(engine.method, rig, output, hops.shape[1])
+    return OwnState(state.history.after(hops), memory), output
+
+
+def carried_over(old: Any, new: Any) -> Any:
+    """Another engine's fresh state, with those arrays of the old one that still fit.
+
+    They hold the overlap of the frames and the filters to glide from, so the change makes no click.
+    """
+    before = dict(jax.tree.leaves_with_path(old))
+
+    def kept(path: tuple, fresh: Array) -> Array:
+        last = before.get(path, fresh)
+        return last if (last.shape, last.dtype) == (fresh.shape, fresh.dtype) else fresh
+
+    return jax.tree.map_with_path(kept, new)

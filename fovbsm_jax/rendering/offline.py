@@ -14,13 +14,11 @@ from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.compiling.running_ahead import running_ahead
 from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.methods.checks import check_output
 from fovbsm_jax.methods.engine import Engine
-from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan, Stretch
+from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan
 from fovbsm_jax.methods.model import Model
-from fovbsm_jax.methods.registry import DEFAULT
 from fovbsm_jax.microphones.blindness import ambiguity
 from fovbsm_jax.microphones.faults import MicrophoneFault, Wiring, warn
 from fovbsm_jax.microphones.survey import Part, survey, whole
@@ -33,24 +31,27 @@ from fovbsm_jax.rendering.blocks import (
     realigned,
 )
 from fovbsm_jax.rendering.head import HeadTrack, check_head_track
-from fovbsm_jax.rendering.mixer import advance, start_mixing
-from fovbsm_jax.rendering.plans import Routing, checked_plan, routed_plan
+from fovbsm_jax.rendering.mixer import (
+    advance,
+    advance_own,
+    carried_over,
+    make_plan,
+    start_mixing,
+    start_own,
+    turned_rig,
+)
 from fovbsm_jax.rendering.reports import Segment, joined
-from fovbsm_jax.rendering.setup import EngineOptions, load_setup
+from fovbsm_jax.rendering.setup import EngineOptions, load_setup, warn_of_stand_in
 
 _SHARES = (1 / 4, 1 / 3, 1 / 2, 1.0)
 """Each share is of the way that is left, so new filters take over in four equal steps."""
 _AHEAD = 8
 """Blocks by which reading results lags, so that the computation runs ahead of Python."""
 _KEPT_ENGINES = 4
+OnSegment = Callable[[Segment, Any], None]
 
 
-@stored_jit
-def _make_plan(engine: Engine, rig: Rig, estimate: Any, routing: Routing | None) -> Plan:
-    return routed_plan(checked_plan(engine, rig, estimate), routing)
-
-
-_turn_head, _start_mixing = stored_jit(turn_head), stored_jit(start_mixing)
+_start_mixing, _start_own, _advance_own = map(stored_jit, (start_mixing, start_own, advance_own))
 _advance = stored_jit(functools.partial(advance, shares=_SHARES))
 
 
@@ -82,13 +83,96 @@ class Rendering(_Audio):
     events: tuple[Event, ...] = ()
     faults: tuple[MicrophoneFault, ...] = ()
 
+    def _replace(self, **changes: Any) -> "Rendering":  # type: ignore[override]
+        """A copy with other values for any of the five attributes."""
+        extras = {name: changes.pop(name) for name in ("events", "faults") if name in changes}
+        copy = Rendering(*_Audio(*self)._replace(**changes))
+        vars(copy).update(vars(self) | extras)
+        return copy
+
+    __replace__ = _replace  # For `copy.replace`.
+
 
 class _Step(NamedTuple):
-    """A stretch, timed from the start of the recording, and what it was estimated with."""
+    """A stretch's hops and estimate, and the engine and the microphones that it came from."""
 
-    stretch: Stretch
+    hops: range
+    segment: Segment
+    estimate: Any
     engine: Engine
     routing: np.ndarray | None
+
+
+class _Output:
+    """Turns one step after another into audio, one hop late."""
+
+    def __init__(self, blocks: Blocks, engine: Engine, head: HeadTrack, steady: bool) -> None:
+        self._rig, self._head, self._steady = engine.rig, head, steady
+        self._moves = np.ptp(head.angles_deg, 0).any()
+        self._chunks = in_hops(
+            blocks(CHUNK * engine.rig.hop), engine.rig.array.count, CHUNK, engine.rig.hop
+        )
+        self._state: Any = None
+        self._engine: Engine | None = None
+
+    def _head_at(self, hops: float) -> np.ndarray:
+        return self._head.at(hops * self._rig.hop / self._rig.rate_hz)
+
+    def plan(self, step: _Step, head_deg: np.ndarray) -> Plan:
+        rig = turned_rig(step.engine.rig, head_deg)
+        plan = make_plan(step.engine, rig, step.estimate, step.routing)
+        return Plan(plan.filters) if self._steady else plan
+
+    def render(self, step: _Step, on_segment: OnSegment, plans: bool) -> Iterator[Array]:
+        """The step's output, in blocks (channel, hop, sample)."""
+        if step.engine.tracker.makes_audio and not self._steady:
+            plan = self.plan(step, self._head_at(step.hops[0])) if plans else None
+            on_segment(step.segment, plan)
+            return self._by_method(step)
+        return self._by_mixer(step, lambda plan: on_segment(step.segment, plan if plans else None))
+
+    def _change_to(self, engine: Engine, fresh: Any) -> None:
+        self._engine, self._state = engine, carried_over(self._state, fresh)
+
+    def _by_method(self, step: _Step) -> Iterator[Array]:
+        """The method is given the head at the start of each hop, as in a stream."""
+        engine, estimate, routing = step.engine, step.estimate, step.routing
+        heads_deg = np.tile(self._head_at(step.hops[0]), (CHUNK, 1))
+        if engine is not self._engine:
+            self._change_to(engine, _start_own(engine, estimate, heads_deg[0], routing))
+        for start in step.hops[::CHUNK]:
+            if self._moves:
+                heads_deg = np.stack([self._head_at(start + k) for k in range(CHUNK)])
+            self._state, output = _advance_own(
+                engine, self._state, estimate, next(self._chunks), heads_deg, routing
+            )
+            yield output
+
+    def _by_mixer(self, step: _Step, on_plan: Callable[[Plan], None]) -> Iterator[Array]:
+        """A new plan for each stretch, and every 64 ms while the head turns."""
+        size, planned_deg = len(_SHARES) if self._moves else CHUNK, None
+        for start in step.hops[::size]:
+            if not start % CHUNK:
+                chunk = next(self._chunks)
+            hops = chunk[:, start % CHUNK :][:, :size]
+            head_deg = self._head_at(start + size / 2)
+            if self._state is None:
+                self._compile_ahead(step, hops)
+            if changing := not np.array_equal(head_deg, planned_deg):  # type: ignore[arg-type]
+                plan, planned_deg = self.plan(step, head_deg), head_deg
+            if start == step.hops[0]:
+                on_plan(plan)
+            if step.engine is not self._engine:
+                changing = self._state is not None
+                self._change_to(step.engine, _start_mixing(plan.filters))
+            self._state, output = _advance(self._state, plan, hops, changing)
+            yield output
+
+    def _compile_ahead(self, step: _Step, hops: np.ndarray) -> None:
+        """The mixer is traced while the plan compiles."""
+        if plan := make_plan.ahead(step.engine, step.engine.rig, step.estimate, step.routing):
+            plan = Plan(plan.filters) if self._steady else plan
+            _advance.ahead(_start_mixing.ahead(plan.filters), plan, hops, False)
 
 
 class Renderer:
@@ -96,6 +180,7 @@ class Renderer:
 
     Args:
         method: A built-in name, "module:Class", any object with `estimate`, or a trained `Model`.
+            With none it is the kind of `model`, or else the default method.
         array: An array, a built-in one's name, or a file of positions or measured responses.
         hrtf: An HRTF set or its SOFA file. The default is the KU100.
         rate_hz: The sample rate of the recordings.
@@ -117,7 +202,7 @@ class Renderer:
 
     def __init__(
         self,
-        method: Method | Model | str = DEFAULT,
+        method: Method | Model | str | None = None,
         array: MicrophoneArray | str | Path = "aria5",
         hrtf: Responses | str | Path | None = None,
         rate_hz: int = 16000,
@@ -130,7 +215,6 @@ class Renderer:
         self._setup = load_setup(method, array, hrtf, rate_hz, model, **options)
         self.engine, self.steady, self._checks = self._setup.engine, steady, check_microphones
         self._engine_for = functools.lru_cache(_KEPT_ENGINES)(self._new_engine)
-        self._turned: tuple[Engine, np.ndarray, Rig] | None = None
 
     def render(self, signals: ArrayLike, head_deg: HeadTrack | ArrayLike = (0, 0, 0)) -> Rendering:
         """Render a recording. Whatever is doubtful about it gives an `InputWarning`.
@@ -179,9 +263,11 @@ class Renderer:
         blocks: Blocks,
         frames: int,
         head: HeadTrack,
-        on_segment: Callable[[Segment, Plan], None],
+        on_segment: OnSegment,
         on_event: Callable[[Event], None] = lambda event: None,
         parts: Sequence[Any] | None = None,
+        *,
+        plans: bool = True,
     ) -> Iterator[np.ndarray]:
         """Render a recording that does not fit into memory. Its microphones are not checked.
 
@@ -192,6 +278,7 @@ class Renderer:
             on_segment: Called with each segment and its plan.
             on_event: Called with each event.
             parts: For the package's own use: which microphones work when. The default is all.
+            plans: False gives `on_segment` None for the plan, which can spare its solve.
 
         Returns:
             Blocks (2, sample) of any size, `frames` samples in all.
@@ -209,22 +296,29 @@ class Renderer:
         bulk = round(rig.hrtf.bulk_delay_s * rig.rate_hz)
         parts = parts or whole(rig.array.count, frames, rig.rate_hz)
         steps = self._steps(blocks, frames, parts, on_event)
-        mixed = running_ahead(self._mix(steps, blocks, frames, head, on_segment), _AHEAD)
-        checked = (check_output(self.engine.method, np.asarray(x).reshape(2, -1)) for x in mixed)
+        output = _Output(blocks, self.engine, head, self.steady)
+        mixed = (hops for step in steps for hops in output.render(step, on_segment, plans))
+        samples = (np.asarray(x).reshape(len(x), -1) for x in running_ahead(mixed, _AHEAD))
+        checked = (check_output(self.engine.method, x) for x in samples)
         return realigned(checked, rig.hop - bulk, frames)
 
-    def _new_engine(self, used: tuple[int, ...]) -> Engine:
-        if len(used) == self.engine.rig.array.count:
-            return self.engine
-        return self._setup.engine_for(used) or self._setup.stand_in_for(used)
+    def _new_engine(self, used: tuple[int, ...]) -> tuple[Engine, str]:
+        """The engine for these microphones, and the reason if it is a stand-in's."""
+        if len(set(used)) == self.engine.rig.array.count:
+            return self.engine, ""
+        if len(set(used)) == 1:
+            return self._setup.stand_in.engine_for(used), "only one works."
+        try:
+            return self._setup.engine_for(used), ""
+        except InputError as refusal:
+            return self._setup.stand_in.engine_for(used), str(refusal)
 
-    def _wired(self, wiring: Wiring) -> tuple[Engine, np.ndarray | None]:
-        mics = self.engine.rig.array.count
-        if len(wiring.used) == 1:  # Methods compare microphones, so a lone one counts twice.
+    def _wired(self, wiring: Wiring) -> tuple[Engine, str, np.ndarray | None]:
+        if len(wiring.used) == 1:  # The solve compares microphones, so a lone one counts twice.
             wiring = wiring._replace(used=2 * wiring.used)
-            return self._setup.stand_in_for(wiring.used), wiring.matrix(mics)
-        engine = self._engine_for(wiring.used)
-        return engine, None if engine is self.engine and not wiring.flipped else wiring.matrix(mics)
+        engine, reason = self._engine_for(wiring.used)
+        as_recorded = engine is self.engine and not wiring.flipped
+        return engine, reason, None if as_recorded else wiring.matrix(self.engine.rig.array.count)
 
     def _methods_used(self, parts: Sequence[Part]) -> set[str]:
         """The names of the method and of any stand-in that these parts are rendered by."""
@@ -234,72 +328,23 @@ class Renderer:
         self, blocks: Blocks, frames: int, parts: Sequence[Part], on_event: Callable[[Event], None]
     ) -> Iterator[_Step]:
         """The method hears each part as a recording of its own."""
-        rig = self.engine.rig
-        reader, stand_ins = PartReader(blocks, rig.array.count, rig.hop), {self.engine.method}
-        for start, stop, wiring in parts:
-            engine, routing = self._wired(wiring)
-            if engine.method not in stand_ins:
-                stand_ins.add(engine.method)
-                warn(f"{engine.method} stands in for {self.engine.method} on fewer microphones.")
-            count = min(stop * CHUNK, -(-frames // rig.hop)) - start * CHUNK
-            start_s = start * CHUNK * rig.hop / rig.rate_hz
-            for stretch in engine.stretches(reader.hops(start, stop, routing), count):
-                for kind, first_s, last_s in stretch.events:
-                    on_event(Event(kind, start_s + first_s, start_s + last_s))
-                yield _Step(stretch._replace(stop=start + stretch.stop), engine, routing)
-
-    def _rig_at(self, engine: Engine, head_deg: np.ndarray) -> Rig:
-        if not head_deg.any():
-            return engine.rig
-        last = self._turned
-        if last is None or last[0] is not engine or not np.array_equal(last[1], head_deg):
-            last = self._turned = engine, head_deg, _turn_head(engine.rig, head_deg)
-        return last[2]
-
-    def _plan(self, step: _Step, rig: Rig) -> Plan:
-        plan = _make_plan(step.engine, rig, step.stretch.estimate, step.routing)
-        return Plan(plan.filters) if self.steady else plan
-
-    def _compile_ahead(self, step: _Step, rig: Rig, size: int) -> None:
-        """The mixer is traced while the plan compiles."""
-        if plan := _make_plan.ahead(step.engine, rig, step.stretch.estimate, step.routing):
-            hops = np.zeros((self.engine.rig.array.count, size, rig.hop), np.float32)
-            plan = Plan(plan.filters) if self.steady else plan
-            _advance.ahead(_start_mixing.ahead(plan.filters), plan, hops, False)
-
-    def _mix(
-        self,
-        steps: Iterator[_Step],
-        blocks: Blocks,
-        frames: int,
-        head: HeadTrack,
-        on_segment: Callable[[Segment, Plan], None],
-    ) -> Iterator[Float[Array, "ear hop n"]]:
-        """A new plan for each stretch, and every 64 ms while the head turns."""
         hop, rate_hz = self.engine.rig.hop, self.engine.rig.rate_hz
-        moves = np.ptp(head.angles_deg, 0).any()
-        size, head_deg = len(_SHARES) if moves else CHUNK, head.at(0)
-        inputs = in_hops(blocks(size * hop), self.engine.rig.array.count, size, hop)
-        state, start, planned_for = None, 0, None
-        for step in steps:
-            stretch = step.stretch
-            # The output is one hop late, so the last stretch runs on until all of it is out.
-            stop = stretch.stop * CHUNK + (stretch.stop * CHUNK * hop >= frames)
-            for place in range(start, stop, size):
-                if moves:
-                    head_deg = head.at((place + size / 2) * hop / rate_hz)
-                rig = self._rig_at(step.engine, head_deg)
-                if state is None:
-                    self._compile_ahead(step, rig, size)
-                if changing := place == start or rig is not planned_for:
-                    plan, planned_for = self._plan(step, rig), rig
-                if place == start:
-                    start_s, end_s = (min(x * hop, frames) / rate_hz for x in (start, stop))
-                    on_segment(
-                        Segment(start_s, end_s, stretch.sources, stretch.minor_sources), plan
-                    )
-                if state is None:
-                    state, changing = _start_mixing(plan.filters), False
-                state, output = _advance(state, plan, next(inputs), changing)
-                yield output
-            start = stop
+        reader, told = PartReader(blocks, self.engine.rig.array.count, hop), {self.engine.method}
+        start = 0
+        for first, last, wiring in parts:
+            engine, reason, routing = self._wired(wiring)
+            if engine.method not in told:
+                told.add(engine.method)
+                warn_of_stand_in(engine.method, self.engine.method, reason)
+            count = min(last * CHUNK, -(-frames // hop)) - first * CHUNK
+            part_s = first * CHUNK * hop / rate_hz
+            for stretch in engine.stretches(reader.hops(first, last, routing), count):
+                for kind, start_s, end_s in stretch.events:
+                    on_event(Event(kind, part_s + start_s, part_s + end_s))
+                stop = (first + stretch.stop) * CHUNK
+                # The output is one hop late, so the last stretch runs on until all of it is out.
+                if hops := range(start, stop + (stop * hop >= frames)):
+                    span_s = start * hop / rate_hz, min(stop * hop, frames) / rate_hz
+                    segment = Segment(*span_s, stretch.sources, stretch.minor_sources)
+                    yield _Step(hops, segment, stretch.estimate, engine, routing)
+                start = stop

@@ -8,31 +8,37 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
+import jax
 import numpy as np
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.filters.design import REGULARISATION
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import GRID_SIZE, Rig, rig_on_grid
 from fovbsm_jax.io.arrays import load_array
 from fovbsm_jax.io.hrtf import load_hrtf
 from fovbsm_jax.io.limits import check_rate
-from fovbsm_jax.methods.engine import Engine, start_engine
+from fovbsm_jax.methods.engine import Adapter, Engine, adapt, prepared
 from fovbsm_jax.methods.interface import Method
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.methods.registry import (
-    BASELINE,
-    DEFAULT,
+    TUNED_BASELINE,
     Choice,
     Settings,
     choose_method,
     require_fit,
-    serves,
 )
 from fovbsm_jax.microphones.bands import Layout, layout_of
+from fovbsm_jax.microphones.faults import warn
+
+ONE_ARRAY = "it serves only the array that it was made for."
+
+
+def warn_of_stand_in(stand_in: str, method: str, reason: str) -> None:
+    """Tell the user that another method renders some of the sound, and why."""
+    warn(f"{stand_in} stands in for {method} on fewer microphones: {reason}")
 
 
 def _rig(
@@ -88,7 +94,7 @@ class Setup:
     @functools.cached_property
     def engine(self) -> Engine:
         """For the whole array."""
-        return start_engine(self.choice.name, self.choice.method, self._rig_for(self.array))
+        return self._start(self.choice.method, self._rig_for(self.array))
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -100,42 +106,42 @@ class Setup:
         return self.array.grid(GRID_SIZE)
 
     def _rig_for(self, array: MicrophoneArray) -> Rig:
-        method, regularisation, near_field = (
-            self.choice.method,
-            self.regularisation,
-            self.near_field,
-        )
-        if regularisation is None:
-            regularisation = getattr(method, "default_regularisation", REGULARISATION)
-        if near_field is None:
-            near_field = getattr(method, "default_near_field", True)
+        method = self.choice.method
+        near_field = method.default_near_field if self.near_field is None else self.near_field
+        regularisation = float(self.regularisation or method.default_regularisation)
         make_rig = _rig_maker(self.rate_hz, bool(near_field))
-        return make_rig(array, self.hrtf, self._grid, float(regularisation))
+        return make_rig(array, self.hrtf, self._grid, regularisation)
 
-    def engine_for(self, mics: tuple[int, ...]) -> Engine | None:
-        """For these microphones, which may repeat. None if the method cannot work with them."""
-        array, method = self.array.select(mics), self.choice.method
-        as_many = len(mics) == self.array.count
-        if not as_many and not serves(self.choice, array):
-            return None
-        rig = self._rig_for(array)
-        if as_many and not hasattr(method, "prepare") and not hasattr(method, "for_microphones"):
-            return dataclasses.replace(self.engine, rig=rig)
+    def _start(self, method: Adapter, rig: Rig) -> Engine:
+        ready = prepared(method, rig)
+        least = rig.design.regularisation if self.regularisation else None
+        return jax.device_put(Engine(self.choice.name, rig, ready, ready.listens, least))
+
+    def engine_for(self, mics: tuple[int, ...]) -> Engine:
+        """For these microphones, which may repeat. `InputError` if the method declines them."""
+        if self.choice.one_array:
+            raise InputError(ONE_ARRAY)
+        method, rig = self.choice.method, self._rig_for(self.array.select(mics))
+        if len(mics) == self.array.count and not {"prepare", "for_microphones"} & {*method.parts}:
+            return dataclasses.replace(self.engine, rig=rig, estimator=self.engine.tracker)
         try:
-            if hasattr(method, "for_microphones"):
-                method = method.for_microphones(mics)
-            return start_engine(self.choice.name, method, rig)
-        except (TypeError, ValueError, IndexError):  # It has layers or tables of the full size.
-            return None
+            return self._start(adapt(method.name, method.for_microphones(mics)), rig)
+        except Exception as error:
+            error.add_note(
+                f"{method.name} was given the microphones {mics}, since others are faulty. If it "
+                f"needs them all, set `one_array = True` in its class: {TUNED_BASELINE} then "
+                "stands in."
+            )
+            raise
 
-    def stand_in_for(self, mics: tuple[int, ...]) -> Engine:
-        """The baseline, which serves any microphones."""
-        array = self.array.select(mics)
-        return dataclasses.replace(self, choice=choose_method(BASELINE), array=array).engine
+    @functools.cached_property
+    def stand_in(self) -> "Setup":
+        """The same with the tuned baseline, which serves any microphones."""
+        return dataclasses.replace(self, choice=choose_method(TUNED_BASELINE))
 
 
 def load_setup(
-    method: Method | Model | Choice | str,
+    method: Method | Model | Choice | str | None,
     array: MicrophoneArray | str | Path,
     hrtf: Responses | str | Path | None,
     rate_hz: int,
@@ -161,7 +167,7 @@ def load_setup(
 
 
 def prepare_engine(
-    method: Method | Model | str = DEFAULT,
+    method: Method | Model | str | None = None,
     array: MicrophoneArray | str | Path = "aria5",
     hrtf: Responses | str | Path | None = None,
     rate_hz: int = 16000,
@@ -179,6 +185,7 @@ def prepare_engine(
 
     Args:
         method: A built-in name, "module:Class", any object with `estimate`, or a trained `Model`.
+            With none it is the kind of `model`, or else the default method.
         array: An array, a built-in one's name, or a file of positions or measured responses.
         hrtf: An HRTF set or its SOFA file. The default is the KU100.
         rate_hz: The sample rate of the recordings.

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,20 +12,18 @@ from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.compiling.stored import announce_compiling
 from fovbsm_jax.methods.checks import check_output
-from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan
+from fovbsm_jax.methods.interface import CHUNK, Event, Method
 from fovbsm_jax.methods.model import Model
-from fovbsm_jax.methods.registry import DEFAULT
 from fovbsm_jax.microphones.blindness import ambiguity
 from fovbsm_jax.microphones.faults import MicrophoneFault, describe_fault, warn
 from fovbsm_jax.microphones.watch import Watch
 from fovbsm_jax.rendering.blocks import Blocks, checked_signals, realigned
+from fovbsm_jax.rendering.failover import Failover
 from fovbsm_jax.rendering.head import HeadTrack, as_orientation
-from fovbsm_jax.rendering.lanes import Lanes
+from fovbsm_jax.rendering.mixer import make_plan, turned_rig
 from fovbsm_jax.rendering.reports import Segment
-from fovbsm_jax.rendering.setup import EngineOptions, load_setup
+from fovbsm_jax.rendering.setup import ONE_ARRAY, EngineOptions, load_setup, warn_of_stand_in
 from fovbsm_jax.rendering.streaming import StreamState
-
-_WARM_UP_HOPS = 24
 
 
 class StreamRenderer:
@@ -34,6 +31,7 @@ class StreamRenderer:
 
     Args:
         method: A built-in name, "module:Class", any object with `estimate`, or a trained `Model`.
+            With none it is the kind of `model`, or else the default method.
         array: An array, a built-in one's name, or a file of positions or measured responses.
         hrtf: An HRTF set or its SOFA file. The default is the KU100.
         rate_hz: The sample rate of the stream.
@@ -55,7 +53,7 @@ class StreamRenderer:
 
     def __init__(
         self,
-        method: Method | Model | str = DEFAULT,
+        method: Method | Model | str | None = None,
         array: MicrophoneArray | str | Path = "aria5",
         hrtf: Responses | str | Path | None = None,
         rate_hz: int = 16000,
@@ -69,32 +67,33 @@ class StreamRenderer:
         self.engine, self._checks = self._setup.engine, check_microphones
         self._hop, self._mics = self.engine.rig.hop, self.engine.rig.array.count
         self.latency_samples = 2 * self._hop - 1
-        self._lanes = Lanes(self._setup, smoothing)
+        self._stream = Failover(self._setup, smoothing)
         announce_compiling()
         self.reset()
         announce_compiling()
-        self._warm_up()
-        jax.block_until_ready(self.state)
+        for hop in self._stream.warm_up(check_microphones):
+            if self._watch:
+                self._watch.take(hop)
         self.reset()
         if check_microphones and self.engine.listens and (doubt := ambiguity(self._setup.array)):
             warn(f"{options.get('array_name', 'array')}: {doubt}")
 
-    def _warm_up(self) -> None:
-        """Compile the step and run each of its branches, since their first run is slow too."""
-        noise = np.random.default_rng(0).normal(size=(_WARM_UP_HOPS, self._mics, self._hop))
-        for hop in noise.astype(np.float32):
-            if self._watch:
-                self._watch.take(hop)
-            self._lanes.step(hop, np.ones(3, np.float32), None).block_until_ready()
-
     @property
     def state(self) -> StreamState:
-        """The state of `stream_step`. The next hop reuses its memory, so copy what you keep."""
-        return self._lanes.state
+        """The state of `stream_step`. The next hop reuses its memory, so copy what you keep.
+
+        If the method makes its own audio, the plan is worked out now: not for an audio callback.
+        """
+        engine, state = self._stream.engine, self._stream.state
+        if not engine.tracker.makes_audio:
+            return state
+        rig = turned_rig(engine.rig, np.array(state.head["deg"]))
+        return state._replace(plan=make_plan(engine, rig, state.estimate, None))
 
     @state.setter
     def state(self, state: StreamState) -> None:
-        self._lanes.state = state
+        has_plan = not self._stream.engine.tracker.makes_audio
+        self._stream.state = state if has_plan else state._replace(plan=None)
 
     @property
     def faults(self) -> tuple[MicrophoneFault, ...]:
@@ -113,9 +112,9 @@ class StreamRenderer:
         """
         rig = self.engine.rig
         self._head_deg = as_orientation(head_deg)
-        self._lanes.reset(self._head_deg)
+        self._stream.reset(self._head_deg)
         self._watch = Watch(self._setup.layout, rig.hop / rig.rate_hz) if self._checks else None
-        self._faults_told, self._told = 0, set[object]()
+        self._faults_told, self._told = 0, set[object]([self.engine.method])
         self._waiting = np.zeros((self._mics, 0), np.float32)
         self._ready = np.zeros(
             (2, self._hop - 1 + round(rig.hrtf.bulk_delay_s * rig.rate_hz)), np.float32
@@ -151,10 +150,13 @@ class StreamRenderer:
             hop, waiting = waiting[:, : self._hop], waiting[:, self._hop :]
             if self._watch:
                 self._watch.take(hop)
-            output = self._lanes.step(
+            output = self._stream.step(
                 hop, self._head_deg, self._watch.wiring if self._watch else None
             )
             outputs.append(check_output(self.engine.method, np.asarray(output)))
+        if (method := self._stream.engine.method) not in self._told:
+            self._told.add(method)
+            warn_of_stand_in(method, self.engine.method, ONE_ARRAY)
         ready, count = np.concatenate(outputs, 1), samples.shape[1]
         self._waiting, self._ready = waiting, ready[:, count:]
         return ready[:, :count]
@@ -180,7 +182,7 @@ class StreamRenderer:
             >>> fb.StreamRenderer("bsm").heard()
             ([], [])
         """
-        return self._lanes.engine.tracker.heard(self.state.track)
+        return self._stream.engine.tracker.heard(self._stream.state.track)
 
     def happening(self) -> list[str]:
         """What else the method notices now, such as the wearer speaking.
@@ -193,16 +195,17 @@ class StreamRenderer:
             >>> fb.StreamRenderer("bsm").happening()
             []
         """
-        tracker = self._lanes.engine.tracker
-        return tracker.happening(self.state.track) if hasattr(tracker, "happening") else []
+        return self._stream.engine.tracker.happening(self._stream.state.track)
 
     def render_blocks(
         self,
         blocks: Blocks,
         frames: int,
         head: HeadTrack,
-        on_segment: Callable[[Segment, Plan], None],
+        on_segment: Callable[[Segment, Any], None],
         on_event: Callable[[Event], None] = lambda event: None,
+        *,
+        plans: bool = True,
     ) -> Iterator[np.ndarray]:
         """A whole recording through the stream, with the latency taken out.
 
@@ -214,6 +217,7 @@ class StreamRenderer:
             head: The listener's head.
             on_segment: Called every 256 ms with what is heard, and the plan.
             on_event: Called for each hop in which an event is under way.
+            plans: False gives `on_segment` None for the plan, which can spare its solve.
 
         Returns:
             Blocks (2, sample) of any size, `frames` samples in all.
@@ -242,7 +246,7 @@ class StreamRenderer:
                 length = block.shape[1]
                 parts = [take(block[:, k : k + hop], start + k) for k in range(0, length, hop)]
                 segment = Segment(start / rate_hz, (start + length) / rate_hz, *self.heard())
-                on_segment(segment, self.state.plan)
+                on_segment(segment, self.state.plan if plans else None)
                 yield np.concatenate(parts, 1)
             yield self._process(np.zeros((self._mics, 2 * hop), np.float32), None)
 

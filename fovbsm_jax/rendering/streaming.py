@@ -1,7 +1,8 @@
 """Causal rendering as a pure function of a state and one hop of 16 ms.
 
 Every hop is mixed by the current plan. The work of a new plan is spread over four hops, so that
-none takes long: two are the method's, the third turns the head, and the fourth solves.
+none takes long: two are the method's, the third turns the head, and the fourth solves. A
+method that makes its own audio has no plan here, and is given the head in every hop.
 """
 
 import dataclasses
@@ -12,13 +13,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from fovbsm_jax.acoustics.numerics import einsum
+from fovbsm_jax.acoustics.shapes import check_shape
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.methods.engine import Engine
-from fovbsm_jax.methods.interface import PAUSE_RATIO, PERIOD, Moment, Plan
+from fovbsm_jax.methods.interface import PAUSE_RATIO, PERIOD, Moment
 from fovbsm_jax.microphones.channels import dc_offset
-from fovbsm_jax.rendering.mixer import MixState, advance, start_mixing
-from fovbsm_jax.rendering.plans import Routing, checked_plan, route, routed_plan
+from fovbsm_jax.rendering.mixer import (
+    Routing,
+    advance,
+    advance_own,
+    route,
+    routed_plan,
+    start_mixing,
+    start_own,
+)
 
 _HOP_S = 0.016
 TURN_PHASE, SOLVE_PHASE = 2, 3
@@ -48,12 +57,13 @@ class StreamState(NamedTuple):
         hops_done: How many hops have been taken.
         offsets: Each channel's DC offset.
         level: The power of recent sound, far below which a hop is a pause.
-        mixing: The last samples and the filters now in use.
+        mixing: The last samples and the filters now in use, or the memory of a method that
+            makes its own audio.
         track: What the method's tracker remembers.
         estimate: The method's newest estimate.
         head: The orientation that the plan is for, and the design's HRTFs at it.
         stale: Whether the plan is older than the estimate or the head.
-        plan: The newest filters and frame-by-frame control.
+        plan: The newest filters and frame-by-frame control. None if the method makes its own audio.
         gliding: The hops left until the filters in use are the plan's.
         routing: From the recorded signals to those that the method works on. It is the identity
             until `StreamRenderer` finds a faulty microphone.
@@ -68,12 +78,12 @@ class StreamState(NamedTuple):
     hops_done: Int[Array, ""]
     offsets: Offsets
     level: Float[Array, ""]
-    mixing: MixState
+    mixing: Any
     track: Any
     estimate: Any
     head: dict[str, Array]
     stale: Bool[Array, ""]
-    plan: Plan
+    plan: Any
     gliding: Int[Array, ""]
     routing: Routing
 
@@ -81,6 +91,11 @@ class StreamState(NamedTuple):
 def phase_of(hops_done: Any) -> Any:
     """The part of an update that this hop does. The first search waits for two whole frames."""
     return (hops_done - 2) % PERIOD
+
+
+def _angles(rig: Rig, head_deg: ArrayLike) -> Array:
+    check_shape("head_deg", head_deg, "3")
+    return jnp.asarray(head_deg, rig.grid.dtype)
 
 
 def _head_of(rig: Rig) -> dict[str, Array]:
@@ -107,18 +122,24 @@ def start_stream(engine: Engine, head_deg: ArrayLike | None = None) -> StreamSta
         >>> int(fb.start_stream(fb.prepare_engine("bsm")).hops_done)
         0
     """
-    rig = engine.rig if head_deg is None else turn_head(engine.rig, head_deg)
+    rig = engine.rig
     mics, real = rig.array.count, rig.grid.dtype
-    track, estimate = engine.tracker.start_track(engine.rig)
-    plan = checked_plan(engine, rig, estimate)
+    track, estimate = engine.tracker.start_track(rig)
+    if engine.tracker.makes_audio:
+        plan, head = None, {"deg": rig.head_deg if head_deg is None else _angles(rig, head_deg)}
+        mixing: Any = start_own(engine, estimate, head["deg"], None)
+    else:
+        turned = rig if head_deg is None else turn_head(rig, head_deg)
+        plan, head = engine.plan(turned, estimate), _head_of(turned)
+        mixing = start_mixing(plan.filters)
     return StreamState(
         hops_done=jnp.zeros((), jnp.int32),
         offsets=Offsets(*jnp.zeros((3, mics), real)),
         level=jnp.zeros((), real),
-        mixing=start_mixing(plan.filters),
+        mixing=mixing,
         track=track,
         estimate=estimate,
-        head=_head_of(rig),
+        head=head,
         stale=jnp.zeros((), bool),
         plan=plan,
         gliding=jnp.zeros((), jnp.int32),
@@ -140,42 +161,50 @@ def _remove_offsets(state: StreamState, block: Array) -> tuple[StreamState, Arra
     return state._replace(offsets=Offsets(mean, variance, removed)), block - offsets
 
 
-def _glides_briskly(engine: Engine) -> bool:
-    """A method can ask for four equal steps instead, which spares the work of the other hops."""
-    return getattr(engine.estimator, "glides_briskly", False)
-
-
 def _mix(
     engine: Engine, state: StreamState, block: Array, smoothing: bool
 ) -> tuple[StreamState, Array]:
-    least = 0.0 if _glides_briskly(engine) else _GLIDE_SHARE
+    least = 0.0 if engine.tracker.glides_briskly else _GLIDE_SHARE
     share = jnp.maximum(1 / jnp.maximum(state.gliding, 1), least) if smoothing else 1.0
     plan, changing = routed_plan(state.plan, state.routing), state.gliding > 0
     mixing, output = advance(state.mixing, plan, block[:, None], changing, (share,), smoothing)
     return state._replace(mixing=mixing, gliding=jnp.maximum(state.gliding - 1, 0)), output[:, 0]
 
 
-def _listen(engine: Engine, state: StreamState, block: Array) -> StreamState:
+def _render(
+    engine: Engine, state: StreamState, block: Array, head_deg: Array
+) -> tuple[StreamState, Array]:
+    mixing, output = advance_own(
+        engine, state.mixing, state.estimate, block[:, None], head_deg[None], state.routing
+    )
+    return state._replace(mixing=mixing, head={"deg": head_deg}), output[:, 0]
+
+
+def _listen(engine: Engine, state: StreamState, block: Array) -> tuple[StreamState, Array]:
     """Tell sound from a pause, and let the method follow."""
     now = jnp.mean(einsum("um,mn->un", state.routing, block) ** 2)
     fallen = state.level * 10 ** (-_LEVEL_FALL_DB_PER_S * _HOP_S / 10)
     level = jnp.maximum(fallen, state.level + _LEVEL_RISE * (now - state.level))
-    spectra = route(state.routing, state.mixing.spectra)
+    spectra = route(state.routing, state.mixing.history.after(block[:, None]).spectra)
     moment = Moment(spectra, now > PAUSE_RATIO * level, state.hops_done, phase_of(state.hops_done))
     track, estimate, changed = engine.tracker.follow(
         engine.rig, state.track, state.estimate, moment
     )
-    return state._replace(level=level, track=track, estimate=estimate, stale=state.stale | changed)
+    state = state._replace(level=level, track=track, estimate=estimate, stale=state.stale | changed)
+    return state, moment.sounding
 
 
 def take_hop(
-    engine: Engine, state: StreamState, block: Array, smoothing: bool
-) -> tuple[StreamState, Array]:
-    """The work of every hop."""
+    engine: Engine, state: StreamState, block: Array, head_deg: ArrayLike, smoothing: bool
+) -> tuple[StreamState, Array, Array]:
+    """The work of every hop: the next state, the output, and whether the hop was no pause."""
     state, block = _remove_offsets(state, block)
-    state, output = _mix(engine, state, block, smoothing)
-    state = _listen(engine, state, block)
-    return state._replace(hops_done=state.hops_done + 1), output
+    state, sounding = _listen(engine, state, block)
+    if engine.tracker.makes_audio:
+        state, output = _render(engine, state, block, _angles(engine.rig, head_deg))
+    else:
+        state, output = _mix(engine, state, block, smoothing)
+    return state._replace(hops_done=state.hops_done + 1), output, sounding
 
 
 def turn_is_due(hops_done: Any, head_deg: Any, planned_deg: Any) -> Any:
@@ -192,8 +221,8 @@ def turn(engine: Engine, state: StreamState, head_deg: ArrayLike) -> StreamState
 
 def renew_plan(engine: Engine, state: StreamState) -> StreamState:
     """The work of `SOLVE_PHASE`, if the plan is stale."""
-    plan = checked_plan(engine, _turned(engine.rig, state.head), state.estimate)
-    gliding = jnp.int32(PERIOD if _glides_briskly(engine) else _GLIDE_HOPS)
+    plan = engine.plan(_turned(engine.rig, state.head), state.estimate)
+    gliding = jnp.int32(PERIOD if engine.tracker.glides_briskly else _GLIDE_HOPS)
     return state._replace(plan=plan, stale=jnp.array(False), gliding=gliding)
 
 
@@ -231,9 +260,11 @@ def stream_step(
     if block.shape != (wanted := (engine.rig.array.count, engine.rig.hop)):
         raise InputError(f"a block must be shaped (mic, hop) = {wanted}, not {block.shape}")
     hops_done = state.hops_done
-    state, output = take_hop(engine, state, block, smoothing)
+    angles = state.head["deg"] if head_deg is None else _angles(engine.rig, head_deg)
+    state, output, _ = take_hop(engine, state, block, angles, smoothing)
+    if engine.tracker.makes_audio:
+        return state, output
     if head_deg is not None:
-        angles = jnp.asarray(head_deg, engine.rig.grid.dtype)
         turns = turn_is_due(hops_done, angles, state.head["deg"])
         state = jax.lax.cond(turns, lambda x: turn(engine, x, angles), lambda x: x, state)
     solves = (phase_of(hops_done) == SOLVE_PHASE) & state.stale

@@ -141,7 +141,7 @@ def test_a_microphone_that_gives_only_hiss_is_left_out_throughout(near, layout, 
 def test_a_method_for_one_array_gets_a_stand_in(renderer, near, left_out_db):
     with pytest.warns(fb.InputWarning) as told:
         result = renderer("net").render(spoiled(near.microphones, FAULTS[2]))
-    assert "bsm stands in for net" in str(told[-1].message)
+    assert "bsm-tuned stands in for net" in str(told[-1].message)
     assert nmse_db(result.binaural, near.ears) == pytest.approx(left_out_db, abs=0.01)
 
 

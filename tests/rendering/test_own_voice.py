@@ -130,7 +130,7 @@ def test_a_stored_voice_of_another_rate_serves_and_survives_a_dead_microphone(al
     stored = fb.load_voice(FIXTURE)
     assert error_db(render(alone, voice=FIXTURE).binaural, alone.ears) < -12
     rig = fb.prepare_engine("bsm").rig
-    method = choose_method(INNER, None, Settings(voice=stored)).method
+    method = choose_method(INNER, None, Settings(voice=stored)).method.method
     whole, routed = (x.prepare(rig) for x in (method, method.for_microphones((0, 1, 1, 3, 4))))
     np.testing.assert_array_equal(
         routed.tables.template.reference[2, :100], whole.tables.template.reference[1, :100]
@@ -139,7 +139,9 @@ def test_a_stored_voice_of_another_rate_serves_and_survives_a_dead_microphone(al
 
 def test_only_focus_looks_for_the_wearer_unasked():
     def looks(method, model=None, **settings):
-        return isinstance(choose_method(method, model, Settings(**settings)).method, WithWearer)
+        return isinstance(
+            choose_method(method, model, Settings(**settings)).method.method, WithWearer
+        )
 
     assert looks("focus-search") and looks("bsm", voice="auto") and looks("fov", voice_gain_db=-3)
     assert not looks("bsm") and not looks("focus-search", voice="off")

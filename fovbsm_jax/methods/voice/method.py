@@ -17,14 +17,14 @@ from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Estimate, Rig
-from fovbsm_jax.methods.engine import Engine, start_engine
+from fovbsm_jax.methods.checks import check_plan
+from fovbsm_jax.methods.engine import Adapter, adapt, prepared
 from fovbsm_jax.methods.interface import (
     CHUNK,
     PAUSE_RATIO,
     Event,
     Heard,
     Hops,
-    Method,
     Moment,
     Plan,
     Spectra,
@@ -76,28 +76,28 @@ class Track(NamedTuple):
 class Wearing:
     """`WithWearer`, ready for one rig."""
 
-    others: Engine
-    """The wrapped method. Its rig is left out, so that compiled code is handed only one."""
+    others: Adapter
+    """The wrapped method."""
     tables: Tables
     gain: Float[Array, ""]
     enrolled: Bool[Array, ""]
 
-    def __getattr__(self, name: str) -> Any:
-        if name in ("network", "searcher", "view", "most_sources"):
-            return getattr(self.others, name)
-        if name == "glides_briskly":
-            return getattr(self.others.estimator, name)
-        raise AttributeError(name)
+    network = property(lambda self: self.others.network)
+    searcher = property(lambda self: self.others.searcher)
+    view = property(lambda self: self.others.view)
+    most_sources = property(lambda self: self.others.most_sources)
+    glides_briskly = property(lambda self: self.others.glides_briskly)
 
     def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
         """The wrapped method's estimate, from the frames that are not the wearer's."""
         others = jnp.where(judge(self.tables.places, spectra)[None, :, None], 0, spectra)
-        return self.others.estimator.estimate(rig, others)
+        return self.others.estimate(rig, others)
 
     def plan(self, rig: Rig, estimate: Any) -> Plan:
         if not isinstance(estimate, WithVoice):
             return self.others.plan(rig, estimate)
-        filters, variation = self.others.plan(rig, estimate.others)
+        plan = self.others.plan(rig, estimate.others)
+        filters, variation = check_plan(self.others.name, rig, plan)
         path = jax.lax.cond(
             estimate.present,
             lambda: VoicePath.solve(rig, self.tables, estimate.learned, estimate.typical_ears),
@@ -110,13 +110,12 @@ class Wearing:
     def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
         """A recording in which the wearer never speaks is wholly the wrapped method's."""
         found = survey(self.tables, hops, count)
-        others = dataclasses.replace(self.others, rig=rig)
         if not found.speaks.any():
-            yield from others.stretches(hops, count)
+            yield from self.others.stretches(rig, hops, count)
             return
         ears, turns, hop_s, start = _typical_ears(rig), found.turns(), rig.hop / rig.rate_hz, 0
         present: Any = np.array(True)
-        for stretch in others.stretches(found.without_wearer(hops), count):
+        for stretch in self.others.stretches(rig, found.without_wearer(hops), count):
             stop = stretch.stop * CHUNK
             events = [
                 Event(EVENT, max(first, start) * hop_s, min(last, stop) * hop_s)
@@ -128,7 +127,7 @@ class Wearing:
             start = stop
 
     def start_track(self, rig: Rig) -> tuple[Track, WithVoice]:
-        track, estimate = self.others.tracker.start_track(rig)
+        track, estimate = self.others.start_track(rig)
         activity = jax.tree.map(jnp.asarray, Activity.start(self.tables.places.dtype))
         nothing = jnp.zeros_like(self.tables.template.start)
         return (
@@ -155,7 +154,7 @@ class Wearing:
         level = jnp.maximum(_LEVEL_KEPT * track.level, track.level + 0.1 * (now - track.level))
         level = jnp.where(covered, track.level, level)
         sounding = jnp.where(recent, ~covered & (now > PAUSE_RATIO * level), moment.sounding)
-        inner, others, changed = self.others.tracker.follow(
+        inner, others, changed = self.others.follow(
             rig, track.others, estimate.others, moment._replace(sounding=sounding)
         )
         return (
@@ -165,11 +164,10 @@ class Wearing:
         )
 
     def heard(self, track: Track) -> Heard:
-        return self.others.tracker.heard(track.others)
+        return self.others.heard(track.others)
 
     def happening(self, track: Track) -> list[str]:
-        tracker = self.others.tracker
-        kinds = tracker.happening(track.others) if hasattr(tracker, "happening") else []
+        kinds = self.others.happening(track.others)
         return [*kinds, EVENT] if int(track.activity.silent_for) < TURN_GAP // 2 else kinds
 
 
@@ -177,17 +175,15 @@ class Wearing:
 class WithWearer:
     """A method, and what the user has said of the wearer. Made by `with_wearer`."""
 
-    name: str
-    method: Any
+    method: Adapter
     voice: Voice | None
-    gain_db: float
+    gain: float
     mics: tuple[int, ...] | None = None
     """Those of the enrolment's microphones that are in use, if not all."""
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("default_"):
-            return getattr(self.method, name)
-        raise AttributeError(name)
+    default_regularisation = property(lambda self: self.method.default_regularisation)
+    default_near_field = property(lambda self: self.method.default_near_field)
+    one_array = property(lambda self: self.method.one_array)
 
     def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
         """The wrapped method's. The wearer is looked for once `prepare` has been called."""
@@ -195,28 +191,30 @@ class WithWearer:
 
     def for_microphones(self, mics: tuple[int, ...]) -> "WithWearer":
         """For some of the array's microphones, when others have failed."""
-        method = self.method
-        if hasattr(method, "for_microphones"):
-            method = method.for_microphones(mics)
+        method = adapt(self.method.name, self.method.for_microphones(mics))
         return dataclasses.replace(self, method=method, mics=mics)
 
     def prepare(self, rig: Rig) -> Wearing:
-        tables = prepare_tables(rig, self.voice, self.mics)
-        gain = np.array(10 ** (self.gain_db / 20), rig.grid.dtype)
-        others = dataclasses.replace(start_engine(self.name, self.method, rig), rig=None)  # type: ignore[arg-type]
+        others = prepared(self.method, rig)
+        if others.makes_audio:
+            raise InputError(
+                f"{others.name} makes its own audio with `render_hops`, so only it can treat the "
+                "wearer's voice. Give it `with_voice`, or leave the voice and its gain out."
+            )
+        tables, gain = (
+            prepare_tables(rig, self.voice, self.mics),
+            np.array(self.gain, rig.grid.dtype),
+        )
         return Wearing(others, tables, gain, np.array(self.voice is not None))  # type: ignore[arg-type]
 
 
-def with_wearer(
-    method: Method, voice: Any = None, gain_db: float = 0.0, name: str | None = None
-) -> Method:
+def with_wearer(method: Adapter, voice: Any = None, gain_db: float = 0.0) -> Adapter:
     """The method, made to recognise the wearer and to render that voice by its own path.
 
     Args:
-        method: Any method. It hears the recording without the wearer.
+        method: Any method. Unless it has `with_voice`, it hears the recording without the wearer.
         voice: A `Voice` or its file; None or "auto" for no enrolment; "off" for no wearer.
         gain_db: How much louder the voice is made.
-        name: What messages call the method.
     """
     if not isinstance(gain_db, numbers.Real) or math.isnan(gain_db) or gain_db > MOST_GAIN_DB:
         raise InputError(
@@ -233,4 +231,7 @@ def with_wearer(
             f"voice: this is a {type(voice).__name__}. Give what enrol_voice returned, its file, "
             f"{AUTO!r} or {OFF!r}."
         )
-    return WithWearer(name or type(method).__name__, method, voice, float(gain_db))
+    gain = 10 ** (float(gain_db) / 20)
+    if "with_voice" in method.parts:
+        return adapt(method.name, method.with_voice(voice, gain))
+    return adapt(method.name, WithWearer(method, voice, gain))

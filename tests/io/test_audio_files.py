@@ -1,7 +1,6 @@
 """Reading and writing audio, checked against SciPy's WAV code."""
 
 import os
-import shlex
 
 import numpy as np
 import pytest
@@ -99,14 +98,10 @@ def test_an_mp3_is_as_long_as_what_can_be_decoded(tmp_path):
     np.testing.assert_allclose(audio.open_recording(path).read()[0], expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("start", [b"\0\0\0\x18ftypmp42", b"\x1a\x45\xdf\xa3", b"RIFF1234AVI "])
-def test_a_video_gets_the_command_that_extracts_its_audio(tmp_path, start):
-    path = tmp_path / "Zoë's $take; 1.mp4"
-    path.write_bytes(start + bytes(99))
-    with pytest.raises(InputError, match="video container") as refusal:
-        audio.open_recording(path)
-    words = shlex.split(str(refusal.value).partition("with: ")[2])
-    assert (words[:3], words[-1]) == (["ffmpeg", "-i", str(path)], str(path.with_suffix(".wav")))
+def test_samples_in_memory_are_a_recording_like_any_other():
+    recording = audio.open_recording(SAMPLES, 16000)
+    assert (recording.channels, recording.duration_s) == (3, 0.5)
+    np.testing.assert_array_equal(np.hstack(list(recording.blocks(3000, [2, 0]))), SAMPLES[[2, 0]])
 
 
 def test_nan_is_reported_with_its_time_and_channel_unless_that_channel_is_left_out(tmp_path):
@@ -182,6 +177,13 @@ def test_folders_are_searched_in_depth_without_hidden_files_or_loops(tmp_path):
         (tmp_path / name).touch()
     (tmp_path / "a/loop").symlink_to(tmp_path)
     assert audio.find_audio(tmp_path) == [tmp_path / "a/c.flac", tmp_path / "b.WAV"]
+
+
+def test_a_folder_offers_every_recording_but_a_video_that_was_extracted(tmp_path):
+    wanted = ["a.wav", "b.W64", "c.caf", "d.aiff", "e.vrs", "f.mov", "g.ogg"]
+    for name in [*wanted, "a.mp4", "a.json"]:
+        (tmp_path / name).touch()
+    assert [path.name for path in audio.find_recordings(tmp_path)] == wanted
 
 
 def test_the_default_speech_is_mono():

@@ -100,6 +100,7 @@ CASES = {
     "integers.wav": (check_audio, wav("PCM_16", "WAV")),
     "extensible.wav": (check_audio, wav("PCM_24", "WAVEX")),
     "rf64.wav": (check_audio, wav("DOUBLE", "RF64")),
+    "wave64.wav": (check_audio, wav("FLOAT", "W64")),
     "ratings.csv": (check_ratings, f"listener,scene,method,score\n{RATINGS}".encode()),
     "mushra.csv": (
         check_ratings,
@@ -114,7 +115,8 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_damaged_file_gives_a_result_or_an_input_error(tmp_path, name):
+def test_a_damaged_file_gives_a_result_or_an_input_error(tmp_path, monkeypatch, name):
+    monkeypatch.setenv("PATH", "")  # These are our parsers, without FFmpeg's.
     (check, sample), path, generator = CASES[name], tmp_path / name, random.Random(name)
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", InputWarning)

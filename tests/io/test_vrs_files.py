@@ -9,6 +9,7 @@ import pytest
 import scipy.io.wavfile
 
 from fovbsm_jax.errors import InputError, InputWarning
+from fovbsm_jax.io.arrays import load_array
 from fovbsm_jax.io.audio import RECORDING_SUFFIXES, find_audio, open_recording
 
 SAMPLES = np.random.default_rng(0).integers(-(2**23), 2**23, (1000, 7)) * 256
@@ -20,7 +21,7 @@ def path(tmp_path):
     return tmp_path / "a.vrs"
 
 
-def pretend(monkeypatch, records):
+def pretend(monkeypatch, records, generation="Gen1"):
     """Make every .vrs file hold these ranges of SAMPLES."""
 
     def record(stream, index):
@@ -28,11 +29,19 @@ def pretend(monkeypatch, records):
         audio = SimpleNamespace(data=SAMPLES[rows].ravel().tolist(), max_amplitude=2**31 - 1.0)
         return audio, SimpleNamespace(capture_timestamps_ns=(rows * 10**9 // 48000).tolist())
 
+    def pose(label, from_design):
+        return SimpleNamespace(translation=lambda: [[0.01 * int(label[3]), 0.006, -0.009]])
+
+    calibration = SimpleNamespace(
+        get_microphone_labels=lambda: ["mic1", "contact_mic", "mic0"], get_transform_cpf_sensor=pose
+    )
     provider = SimpleNamespace(
         get_stream_id_from_label=lambda label: label if records else None,
         get_audio_configuration=lambda stream: SimpleNamespace(sample_rate=48000, num_channels=7),
         get_num_data=lambda stream: len(records),
         get_audio_data_by_index=record,
+        get_device_version=lambda: SimpleNamespace(name=generation),
+        get_device_calibration=lambda: calibration,
     )
     module = SimpleNamespace(create_vrs_data_provider=lambda name: provider)
     monkeypatch.setitem(sys.modules, "projectaria_tools", SimpleNamespace())
@@ -59,6 +68,17 @@ def test_dropped_records_and_absent_audio_are_reported(path, monkeypatch):
         open_recording(path)
 
 
+def test_a_second_generation_gets_no_default_array_but_its_own_calibration(path, monkeypatch):
+    pretend(monkeypatch, [range(1000)])
+    open_recording(path).check_built_in_array()
+    pretend(monkeypatch, [range(1000)], "Gen2")
+    assert open_recording(path).array_name is None
+    with pytest.raises(InputError, match=r"not from Aria Gen 1.* add --array \S*a\.vrs\."):
+        open_recording(path).check_built_in_array()
+    expected_m = [[0.08, 0, 0.04], [0.08, 0.01, 0.04]]
+    np.testing.assert_allclose(load_array(path).positions_m, expected_m, atol=1e-7)
+
+
 def test_the_missing_extra_is_named(path, monkeypatch):
     monkeypatch.setitem(sys.modules, "projectaria_tools.core", None)
     with pytest.raises(InputError, match=r"a\.vrs: .*fovbsm-jax\[aria\]"):
@@ -71,6 +91,8 @@ def test_a_real_file_gives_the_samples_of_metas_export_quietly(test_data, path, 
     real = test_data / "aria/recording.vrs"
     with warnings.catch_warnings(action="error", category=InputWarning):
         np.testing.assert_array_equal(open_recording(real).read(), expected)
+    apart_m = load_array(real).positions_m - load_array("aria7-meta").positions_m
+    assert np.linalg.norm(apart_m, axis=1).max() < 0.02
     assert capfd.readouterr() == ("", "")
     with pytest.raises(InputError, match="damaged"):
         open_recording(path)

@@ -2,18 +2,17 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
-from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.audio.decoder import Decoder
-
 _UNKNOWN_LENGTH = 2**63 - 1
 # A seek misses its place in the last page of a Vorbis file, which holds up to 255 packets of
 # 1024 samples. In an MP3 it loses bits kept in earlier frames. So both are entered this early.
 _RUN_UP_FRAMES = 2**18
+_PROBE_FRAMES = 2**12
 
 
 class _Sequential(soundfile.SoundFile):
@@ -23,25 +22,38 @@ class _Sequential(soundfile.SoundFile):
         return False
 
 
-class SndfileDecoder(Decoder):
-    """Any file but a WAV with a wrong length."""
+class UnknownFormatError(Exception):
+    """libsndfile cannot read the file, or would read it wrongly."""
+
+
+class SndfileDecoder:
+    """Most files."""
+
+    notes: Sequence[str] = ()
 
     def __init__(self, path: Path) -> None:
         try:
-            self._file = _Sequential(native_name(path))
+            self._file = file = _Sequential(native_name(path))
         except (soundfile.SoundFileError, TypeError) as error:  # TypeError: a headerless .raw.
-            raise InputError(
-                f"{path}: this is not an audio file that can be read, or its header is damaged. "
-                "Convert it to WAV or FLAC."
-            ) from error
-        self.rate_hz, self.channels = self._file.samplerate, self._file.channels
-        self.frames, self._place = self._file.frames, 0
-        self._run_up = _RUN_UP_FRAMES if self._file.format in ("OGG", "MP3") else 0
-        if self.frames == _UNKNOWN_LENGTH:
+            raise UnknownFormatError from error
+        self.rate_hz, self.channels, self.frames = file.samplerate, file.channels, file.frames
+        self._place, self._scale = 0, 1.0
+        self._run_up = _RUN_UP_FRAMES if file.format in ("OGG", "MP3") else 0
+        # FFmpeg gives an Ogg's channels the order of loudspeakers. Programs disagree on VOC.
+        reordered = file.format == "OGG" and file.channels > 2 and _is_from_ffmpeg(path)
+        if file.frames == _UNKNOWN_LENGTH or file.format == "VOC" or reordered:
             self.close()
-            raise InputError(f"{path}: its header gives no length. Encode it again, to a file.")
-        if self._file.format == "MP3":
+            raise UnknownFormatError
+        if file.format == "MP3":
             self.frames = self._decodable_frames()
+        if file.subtype == "DOUBLE" and file.format != "WAV" and self._holds_integers():
+            self._scale = 2.0**-31
+
+    def _holds_integers(self) -> bool:
+        """SoX writes 64-bit floats to W64 and CAF at the scale of its own 32-bit integers."""
+        while (samples := self.read(self._place, _PROBE_FRAMES)).size and not samples.any():
+            pass
+        return bool(np.abs(samples).max(initial=0) > 1 and (samples == np.round(samples)).all())
 
     def _decodable_frames(self) -> int:
         """The length of an MP3 is often only an estimate, from its size."""
@@ -65,10 +77,16 @@ class SndfileDecoder(Decoder):
     def _next(self, count: int) -> np.ndarray:
         samples = self._file.read(max(count, 0), dtype="float32", always_2d=True)
         self._place += len(samples)
+        samples *= self._scale
         return samples.T
 
     def close(self) -> None:
         self._file.close()
+
+
+def _is_from_ffmpeg(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"Lavf" in file.read(512)
 
 
 def native_name(path: Path) -> str | bytes:

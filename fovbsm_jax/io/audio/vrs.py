@@ -1,6 +1,7 @@
 """The microphones in Project Aria's own `.vrs` files, through Meta's projectaria-tools."""
 
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -9,41 +10,59 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.audio.decoder import Decoder
 
-_FIRST_GENERATION_MICROPHONES = 7
+VRS_SIGNATURE = b"VisionRe"
+_BETWEEN_PUPILS_M = np.array([0.089, 0, 0.034])
+"""The origin of Meta's central pupil frame: the shift that best lays Gen 1's design on `aria7`."""
 _LONGEST_STEP_S = 2e-3  # From one record's last sample to the next one's first.
 _DAMAGE_IN_LOG = (b"beyond the end of the file", b"[ERROR]")
 
 
-class VrsDecoder(Decoder):
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, bytearray]]:
+    """The library's reader, and what it logs until the block ends."""
+    try:
+        from projectaria_tools.core import data_provider
+    except ImportError as error:
+        raise InputError(
+            f"{path}: reading .vrs files needs the extra `aria`. Install it with "
+            '`pip install "fovbsm-jax[aria]"`, or `pip install ".[aria]"` in a checkout.'
+        ) from error
+    try:
+        with _captured_log() as log:
+            yield data_provider.create_vrs_data_provider(str(path.absolute())), log
+    except (AttributeError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(  # AttributeError: the provider of an unreadable file is None.
+            f"{path}: this VRS file is damaged, or is not from Aria glasses. Copy it again."
+        ) from error
+
+
+def calibrated_positions_m(path: Path) -> Float[np.ndarray, "mic 3"]:
+    """Where the file's calibration puts the microphones, from the centre of the head."""
+    with _opened(path) as (provider, _):
+        device = provider.get_device_calibration()
+        labels = filter(re.compile(r"mic\d").fullmatch, device.get_microphone_labels())
+        # Microphones have no calibrated place, only that of the design for this size of frame.
+        poses = [device.get_transform_cpf_sensor(label, True) for label in sorted(labels)]
+        left_up_front_m = np.reshape([pose.translation() for pose in poses], (-1, 3))
+    return left_up_front_m[:, [2, 0, 1]] + _BETWEEN_PUPILS_M
+
+
+class VrsDecoder:
     """The stream `mic`: records of interleaved integer samples, each sample with its time."""
 
     def __init__(self, path: Path) -> None:
-        try:
-            from projectaria_tools.core import data_provider
-        except ImportError as error:
-            raise InputError(
-                f"{path}: reading .vrs files needs the extra `aria`. Install it with "
-                '`pip install "fovbsm-jax[aria]"`, or `pip install ".[aria]"` in a checkout.'
-            ) from error
-        try:
-            with _captured_log() as log:
-                self._provider = data_provider.create_vrs_data_provider(str(path.absolute()))
-                self._stream = self._provider.get_stream_id_from_label("mic")
-                spans = self._record_spans() if self._stream is not None else []
-        except (AttributeError, RuntimeError, TypeError, ValueError) as error:
-            raise InputError(  # AttributeError: the provider of an unreadable file is None.
-                f"{path}: this VRS file is damaged, or is not from Aria glasses. Copy it again."
-            ) from error
+        with _opened(path) as (self._provider, log):
+            self._stream = self._provider.get_stream_id_from_label("mic")
+            spans = self._record_spans() if self._stream is not None else []
+            self.is_first_generation = self._provider.get_device_version().name == "Gen1"
         if not spans:
             raise InputError(f"{path}: it has no audio. Record with a profile that has some.")
         settings = self._provider.get_audio_configuration(self._stream)
         self.rate_hz, self.channels = settings.sample_rate, settings.num_channels
-        if self.channels == _FIRST_GENERATION_MICROPHONES:
-            self.array_name = "aria7-meta"
         lengths, firsts_ns, lasts_ns = np.array(spans).T
         self._starts = np.concatenate([[0], np.cumsum(lengths)])
         self.frames = int(self._starts[-1])

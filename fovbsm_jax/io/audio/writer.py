@@ -1,6 +1,7 @@
 """WAV and FLAC files, written block by block."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,10 +11,10 @@ import numpy as np
 import soundfile
 from numpy.typing import ArrayLike
 
-from fovbsm_jax.errors import InputError
+from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.atomic import atomic_path
-from fovbsm_jax.io.audio.folders import LOSSLESS_SUFFIXES
 from fovbsm_jax.io.audio.sndfile import native_name
+from fovbsm_jax.io.audio.wav import append_time_reference
 from fovbsm_jax.io.limits import check_count
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.text import suggestion
@@ -50,23 +51,25 @@ class AudioWriter:
 
 @contextmanager
 def audio_writer(
-    path: StrPath, rate_hz: int, channels: int, frames: int, sample_format: str = "float32"
+    path: StrPath,
+    rate_hz: int,
+    channels: int,
+    frames: int,
+    sample_format: str = "float32",
+    time_reference: int | None = None,
 ) -> Iterator[AudioWriter]:
     """Write WAV or FLAC, by suffix. The file appears only if the block succeeds.
 
     `frames` is the length to come: a WAV that would pass 4 GB is written as RF64. FLAC has no
     float samples, so there "float32" gives 24 bits. Integer output that would clip is refused
-    at the end, when its peak is known.
+    at the end, when its peak is known. With a `time_reference`, a WAV is a Broadcast WAV.
     """
     container, subtype = _output_format(path, channels, frames, sample_format)
-    with (
-        atomic_path(path) as temporary,
-        soundfile.SoundFile(
-            native_name(temporary), "w", rate_hz, channels, subtype, format=container
-        ) as file,
-    ):
-        writer = AudioWriter(path, file)
-        yield writer
+    with atomic_path(path) as temporary:
+        name = native_name(temporary)
+        with soundfile.SoundFile(name, "w", rate_hz, channels, subtype, format=container) as file:
+            writer = AudioWriter(path, file)
+            yield writer
         if subtype != "FLOAT" and writer.peak > 1:
             peak_db = 20 * math.log10(writer.peak)
             raise InputError(
@@ -74,6 +77,11 @@ def audio_writer(
                 f"Use --gain-db to lower it by {math.floor(10 * peak_db + 1) / 10} dB or more, "
                 "or write a float32 WAV."
             )
+        if time_reference is not None and container != "FLAC":
+            append_time_reference(temporary, time_reference)
+        elif time_reference:
+            message = f"{path}: FLAC does not keep the input's time code. Write a WAV to keep it."
+            warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def write_audio(
@@ -93,7 +101,7 @@ def _output_format(
         advice = suggestion(sample_format, _SUBTYPES)
         raise InputError(f"{path}: unknown sample format '{sample_format}'. {advice}")
     suffix = Path(path).suffix.lower()
-    if suffix not in LOSSLESS_SUFFIXES:
+    if suffix not in (".wav", ".flac", ".rf64"):
         raise InputError(f"{path}: audio is written as WAV or FLAC. End the name in .wav or .flac.")
     if suffix == ".flac":
         check_count(path, channels, _MAX_FLAC_CHANNELS, "channels in FLAC", "Write a WAV.")

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from fovbsm_jax.acoustics.arrays import FreeFieldArray
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.io.audio.vrs import VRS_SIGNATURE, calibrated_positions_m
 from fovbsm_jax.io.geometry.acoular import parse_acoular
 from fovbsm_jax.io.geometry.json_list import parse_json_list
 from fovbsm_jax.io.geometry.matrices import read_mat, read_npy
 from fovbsm_jax.io.geometry.odas import parse_odas
+from fovbsm_jax.io.geometry.positions import free_field_array
 from fovbsm_jax.io.geometry.table import parse_array_table
 from fovbsm_jax.io.limits import MAX_GEOMETRY_BYTES, check_count
 from fovbsm_jax.io.text import NotTextError, read_text
@@ -19,11 +21,13 @@ _ODAS = re.compile(r"\bmics\s*[=:]")
 
 
 def read_geometry(path: Path) -> FreeFieldArray:
-    """The microphones in a table, `.npy`, `.mat`, JSON, Acoular's XML or ODAS's `.cfg`."""
+    """The microphones in a table, `.npy`, `.mat`, JSON, Acoular's XML, ODAS's `.cfg` or `.vrs`."""
     with path.open("rb") as file:
         start = file.read(8)
     if start.startswith(b"MATLAB"):
         return read_mat(path)
+    if start == VRS_SIGNATURE:
+        return free_field_array(path, calibrated_positions_m(path))
     size = path.stat().st_size
     check_count(path, size, MAX_GEOMETRY_BYTES, "bytes", "Does it hold the positions alone?")
     if start.startswith(b"\x93NUMPY"):

@@ -1,8 +1,9 @@
 """Score the methods on real devices: python benchmarks/real_devices.py DATA [options]
 
 DATA holds `glasses/` (GlassesRoomID: Deppisch, Meyer-Kahlen and Amengual Garí 2024, CC BY-NC 4.0),
-`hearing_aids/` (OlHeaD: Denk, Ernst, Ewert and Kollmeier 2018, CC BY-NC-SA 4.0) and `librispeech/`.
-Each study writes recordings, and scores them with `fb.evaluate` against two held-out channels.
+`hearing_aids/` (OlHeaD: Denk, Ernst, Ewert and Kollmeier 2018, CC BY-NC-SA 4.0),
+`conversation/` (EasyCom: Donley et al. 2021, CC BY-NC 4.0) and `librispeech/`. Each study writes
+recordings, and scores them with `fb.evaluate` against two held-out channels.
 """
 
 import argparse
@@ -19,8 +20,14 @@ import soundfile
 import soxr
 
 import fovbsm_jax as fb
+from fovbsm_jax.acoustics.directions import wrap_deg
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
+from fovbsm_jax.evaluation.contenders import Conditions, build_bench
+from fovbsm_jax.evaluation.entries import STREAM, read_entries
 from fovbsm_jax.evaluation.pages import Table, number
+from fovbsm_jax.evaluation.scores import segment_at
+from fovbsm_jax.evaluation.tracks import FOUND_DEG
+from fovbsm_jax.methods.registry import DEFAULT
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS, calibrated_absorption, image_sources
 from fovbsm_jax.simulation.speech import list_speech, read_speech, split_speakers
 
@@ -32,7 +39,8 @@ GLASSES_EARS = [7, 0]
 SIX, FOUR = [1, 2, 3, 4, 5, 6], [2, 3, 4, 5]
 EARDRUM_CUT_SAMPLES = 7.5
 """The eardrums' responses were cut this much later than the hearing aids'."""
-METHODS = ("focus", "focus-stream", "focus-search")
+METHODS = (DEFAULT, DEFAULT + STREAM)
+CONVERSATION = "conversation"
 LAMBDAS = (0.001, 0.1, 0.4, 1, 2, 4, 8, 16, 40)
 COLUMNS = {
     "nmse_waveform_db": "NMSE",
@@ -41,6 +49,13 @@ COLUMNS = {
     "treble_db": "Treble",
     "band_ild_error_db": "Band ILD",
     "coherence_error": "Coherence",
+    "direct_colouration_db": "Direct: colouration",
+    "direct_ild_error_db": "ILD",
+    "direct_ipd_error_deg": "IPD",
+    "bamq": "BAM-Q",
+    "gpsmq": "GPSMq",
+    "pesq": "PESQ",
+    "zimtohrli": "Zimtohrli",
 }
 
 
@@ -142,6 +157,7 @@ def record(folder: Path, speech: Path, split: str, cases: list[Case]) -> None:
         sound = soxr.resample(wet.T, MEASURED_HZ, RATE_HZ)
         sound += 10 ** (SENSOR_NOISE_DB / 20) * sound.std() * random.normal(size=sound.shape)
         soundfile.write(folder / f"{index}.wav", 0.5 * sound / abs(sound).max(), RATE_HZ, "FLOAT")
+        soundfile.write(folder / f"{index}.dry.wav", dry, MEASURED_HZ, "FLOAT")
 
 
 def run_study(
@@ -169,20 +185,69 @@ def run_study(
 def _azimuth_errors(rows: list[dict[str, Any]], cases: list[Case]) -> str:
     """The mean and the largest error, and in how many cases a source was reported."""
     pairs = [(row.get("azimuth_deg"), cases[row["scene"]].azimuth_deg) for row in rows]
-    errors = [abs((a - b + 180) % 360 - 180) for a, b in pairs if None not in (a, b)]
+    errors = [abs(wrap_deg(a - b)) for a, b in pairs if None not in (a, b)]
     return f"{np.mean(errors):.1f}, {max(errors):.1f} ({len(errors)}/{len(rows)})" if errors else ""
+
+
+def _table(title: str, results: fb.Evaluation, heading: str, last: dict[str, str]) -> Table:
+    """Each method's means of the `COLUMNS` that were scored, and its cell in a last column."""
+    keys = [key for key in COLUMNS if key in results.rows[0]]
+    lines = []
+    for label in results["methods"]:
+        rows = [row for row in results.rows if row["method"] == label]
+        means = (number(np.mean([row.get(key, np.nan) for row in rows])) for key in keys)
+        lines.append([label, *means, last.get(label, "")])
+    return Table([title, *(COLUMNS[key] for key in keys), heading], lines)
 
 
 def study_table(name: str, results: fb.Evaluation, cases: list[Case]) -> Table:
     """The means over the cases."""
-    columns = COLUMNS | {x: x for x in ("bamq", "gpsmq") if x in results.rows[0]}
-    lines = []
-    for label in results["methods"]:
-        rows = [row for row in results.rows if row["method"] == label]
-        means = (number(np.mean([row[key] for row in rows])) for key in columns)
-        lines.append([label, *means, _azimuth_errors(rows, cases)])
+    errors = {
+        label: _azimuth_errors([row for row in results.rows if row["method"] == label], cases)
+        for label in results["methods"]
+    }
     title = f"{STUDIES[name].title} ({STUDIES[name].split})"
-    return Table([title, *columns.values(), "Azimuth off: mean, max"], lines)
+    return _table(title, results, "Azimuth off: mean, max", errors)
+
+
+def found_shares(segments: list[fb.Segment], talk: np.ndarray) -> tuple[float, float]:
+    """For how much of the talk the strongest source is at the talker's azimuth, and any source."""
+    strongest, anyone = [], []
+    for moment, k in zip(talk, segment_at(segments, talk["time_s"]), strict=True):
+        errors = [wrap_deg(x["azimuth_deg"] - moment["azimuth_deg"]) for x in segments[k].sources]
+        strongest.append(any(abs(error) <= FOUND_DEG for error in errors[:1]))
+        anyone.append(any(abs(error) <= FOUND_DEG for error in errors))
+    return float(np.mean(strongest)), float(np.mean(anyone))
+
+
+def conversation_table(data: Path, methods: Any, out: Path | None = None, **options: Any) -> Table:
+    """Real talk in restaurant noise. Four microphones on glasses are followed by the true ears."""
+    folder = data / CONVERSATION
+    with np.load(folder / "responses.npz") as stored:
+        measured = (stored[key] for key in ("responses", "azimuth_deg", "elevation_deg"))
+        array = fb.measured_array(*measured, stored["rate_hz"].item())
+    sound = soxr.resample(*soundfile.read(folder / "recording.wav", dtype="float32"), RATE_HZ)
+    with tempfile.TemporaryDirectory() as temporary:
+        (recordings := Path(temporary, CONVERSATION)).mkdir()
+        soundfile.write(recordings / "0.wav", sound, RATE_HZ, "FLOAT")
+        report = out and out / CONVERSATION
+        results = fb.evaluate(
+            methods, out=report, recordings=recordings, array=array, hold_out=(4, 5), **options
+        )
+    talkers = np.genfromtxt(folder / "talkers.csv", delimiter=",", names=True)
+    glasses, ears = array.select([0, 1, 2, 3]), array.select([4, 5]).responses
+    entries = read_entries(methods, (), models=options.get("models", ()))
+    bench = build_bench(entries, Conditions(glasses, ears, RATE_HZ, check_microphones=True))
+    scene = fb.Scene(PAPER_ROOMS[0], (), len(sound) / RATE_HZ)
+    example = fb.Example(scene, fb.Signals(sound.T[:4], sound.T[4:], (), ()), ())
+    shares = {
+        label: "{:.0%}, {:.0%}".format(
+            *found_shares(contender(example).segments, talkers[talkers["talking"] == 1])
+        )
+        for label, contender in bench.contenders.items()
+        if contender.listens
+    }
+    return _table("Conversation", results, f"Within {FOUND_DEG:g}°: strongest, any", shares)
 
 
 def tuning_table(data: Path, simulated: list[Path]) -> Table:
@@ -202,7 +267,8 @@ def main() -> None:
     """Print a table for each study."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
+    studies = [*STUDIES, CONVERSATION]
+    parser.add_argument("--studies", nargs="+", choices=studies, default=studies)
     parser.add_argument("--methods", nargs="+", default=METHODS, help="as for fovbsm eval")
     parser.add_argument("--model", nargs="+", default=(), help="as for fovbsm eval")
     parser.add_argument("--perceptual", action="store_true", help="as for fovbsm eval")
@@ -221,8 +287,12 @@ def main() -> None:
             return
         for name in options.studies:
             extras = {"models": options.model, "perceptual": options.perceptual}
-            found = run_study(options.data, name, options.methods, options.out, **extras)
-            print(study_table(name, *found), end="\n\n", flush=True)
+            if name == CONVERSATION:
+                table = conversation_table(options.data, options.methods, options.out, **extras)
+            else:
+                found = run_study(options.data, name, options.methods, options.out, **extras)
+                table = study_table(name, *found)
+            print(table, end="\n\n", flush=True)
     except (fb.InputError, OSError) as error:
         parser.exit(2, f"{error}\n")
 

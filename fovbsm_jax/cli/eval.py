@@ -53,7 +53,8 @@ class Options(ScoringOptions):
     """Folders written by `fovbsm train`, in the place of the shipped models. The words net and
     focus name those, to compare them with yours."""
     recordings: Path | None = None
-    """Score this folder in the place of a data set. a.wav has its reference in a.ears.wav."""
+    """Score this folder in the place of a data set. a.wav has its reference in a.ears.wav, and
+    may have what its source played in a.dry.wav."""
     hold_out: Annotated[str | None, tyro.conf.arg(metavar="LEFT,RIGHT")] = None
     """Two microphones of a measured array, counted from 0, that stand in for the ears."""
     channels: str | None = None
@@ -65,7 +66,7 @@ class Options(ScoringOptions):
     ] = ()
     """Outside methods' binaural files: a.wav for a recording, and 000012.wav for scene 12."""
     perceptual: bool = False
-    """Add the predictions of BAM-Q and GPSMq. This is slow, and needs the extra `perceptual`."""
+    """Add BAM-Q, GPSMq, PESQ and Zimtohrli. This is slow, and needs the extra `perceptual`."""
     excerpts: int = 3
     """How many scenes or recordings the report plays. With 0 it holds no audio."""
     aperture: tuple[float, float] = MEAN_APERTURE_DEG

@@ -3,6 +3,7 @@
 Only the bass counts, where any array predicts the ears in phase and in level.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ _GOOD_MATCH = 0.6
 _DELAY_BAND_HZ = (150.0, 1500.0)
 _GAIN_BAND_HZ = (150.0, 750.0)
 _FINE_LAGS_S = np.arange(-1500, 1501) * 1e-6
+_LAGS_AT_ONCE_S = 2 * LONGEST_DELAY_S
 _TINY = 1e-300
 
 Anchor = Callable[[], Iterator[np.ndarray]]
@@ -55,20 +57,37 @@ def _in_pieces(blocks: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
     yield waiting
 
 
-def coarse_delay(anchor: Anchor, frames: int, reference: Signal, rate_hz: int) -> int:
-    """The peak of the envelope of the whitened cross-correlation (GCC-PHAT), in samples."""
-    most = min(round(LONGEST_DELAY_S * rate_hz), max(frames, reference.frames))
-    size = scipy.fft.next_fast_len(3 * most, real=True)
-    low, high = (round(edge_hz * size / rate_hz) for edge_hz in _DELAY_BAND_HZ)
-    cross = np.zeros(high - low, complex)
-    for count, piece in enumerate(_in_pieces(anchor(), most)):
-        around = reference.read((count - 1) * most, 3 * most)
-        wanted, heard = (scipy.fft.rfft(x, size)[:, low:high] for x in (around, piece))
-        cross += np.sum(wanted.astype(complex) * heard.conj(), 0)
-    steps = scipy.fft.next_fast_len(4 * len(cross))
-    envelope = np.abs(scipy.fft.ifft(cross / (np.abs(cross) + _TINY), steps))
-    searched = envelope[: 2 * most * steps // size + 1]
-    return round(int(np.argmax(searched)) * size / steps) - most
+def find_offset(
+    probe: np.ndarray, signal: Signal, first: int, last: int, rate_hz: int
+) -> tuple[int, float]:
+    """At which of the signal's samples, from `first` to `last`, the probe starts.
+
+    That is the peak of the envelope of their whitened cross-correlation (GCC-PHAT) in the bass. Its
+    prominence comes with it: its height over the envelope's RMS.
+    """
+    length, peaks = probe.shape[1], [(0.0, first)]
+    first, last = max(first, -length), min(last, signal.frames)
+    for start in range(first, last, most := round(_LAGS_AT_ONCE_S * rate_hz)):
+        lags = min(most, last - start)
+        size = scipy.fft.next_fast_len(length + lags, real=True)
+        bass = slice(*(round(edge_hz * size / rate_hz) for edge_hz in _DELAY_BAND_HZ))
+        around = signal.read(start, length + lags)
+        there, here = (scipy.fft.rfft(x.sum(0), size)[bass] for x in (around, probe))
+        cross = there.astype(complex) * here.conj()
+        steps = scipy.fft.next_fast_len(4 * len(cross))
+        envelope = np.abs(scipy.fft.fft(cross.conj() / (np.abs(cross) + _TINY), steps))
+        peak = int(np.argmax(envelope[: lags * steps // size + 1]))
+        peaks.append((envelope[peak] / np.sqrt(len(cross)), start + round(peak * size / steps)))
+    return max(peaks)[::-1]
+
+
+def coarse_delay(anchor: Anchor, reference: Signal, rate_hz: int) -> int:
+    """The delay in samples of whichever piece of the anchor is found most clearly."""
+    most, found = round(LONGEST_DELAY_S * rate_hz), []
+    for start, piece in zip(itertools.count(0, most), _in_pieces(anchor(), most)):
+        place, prominence = find_offset(piece, reference, start - most, start + most, rate_hz)
+        found.append((prominence, place - start))
+    return max(found)[1]
 
 
 def _fine_fit(coherency: np.ndarray, frequencies_hz: np.ndarray) -> tuple[float, float]:
@@ -111,7 +130,7 @@ def fit_alignment(
     If even that one matches poorly, the gain is the median of all the anchors' gains. The first
     anchor finds the rough delay. If the signals then share too little, the match is 0.
     """
-    delay = coarse_delay(anchors[0], frames, reference, rate_hz)
+    delay = coarse_delay(anchors[0], reference, rate_hz)
     fits = [_fit_near(delay, anchor, frames, reference, rate_hz) for anchor in anchors]
     best = max(fits, key=lambda fit: fit.match)
     if best.match >= _GOOD_MATCH:

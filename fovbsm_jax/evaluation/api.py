@@ -141,7 +141,7 @@ def _recordings(request: Request) -> Recordings:
     material = Recordings(
         folder, takes, wiring, entries, request.outputs, request.align, request.perceptual
     )
-    material.notes += [f"{path}: no recording goes with this reference." for path in orphans]
+    material.notes += [f"{path}: no recording goes with this file." for path in orphans]
     return material
 
 
@@ -249,7 +249,7 @@ def evaluate(
         data: A `Dataset`, or its folder.
         out: The folder for `scenes.csv`, `results.json` and `report.html`. None writes nothing.
         recordings: In the place of `data`, a folder in which `a.wav` has its reference in
-            `a.ears.wav`.
+            `a.ears.wav`, and may have what its source played in `a.dry.wav`.
         outputs: For each outside method's label, the folder of its binaural files: `a.wav` for a
             recording, and `000012.wav` for a scene.
         array: The array that made the recordings. With `data`, it is checked against the set's.
@@ -264,7 +264,7 @@ def evaluate(
         gain_db: Scale the scenes by this much before the methods hear them.
         cue_azimuths: The size of the paper's sweep over azimuth, for the cues of the direct sound.
         speech: The data set's speech folder, whose held-out speakers then voice that sweep.
-        perceptual: Add the predictions of BAM-Q and GPSMq. This needs the extra `perceptual`.
+        perceptual: Add BAM-Q, GPSMq, PESQ and Zimtohrli. This needs the extra `perceptual`.
         excerpts: How many scenes the report plays.
         progress: Called with the work done and the work in all.
 

@@ -112,11 +112,13 @@ def distance_tables(results: Results) -> list[Table]:
 
 def legend(results: Results) -> str:
     """How to read the tables."""
-    predicted = "bamq" in results["methods"][BASELINE]["statistics"]
+    scored = results["methods"][BASELINE]["statistics"]
+    predicted = ", ".join(x.title for name, x in TERMS.items() if name in scored and x.rank(1) < 0)
     told = any(method["told"] for method in results["methods"].values())
     return (
         "Lower is better, and treble is best at zero."
-        + " BAM-Q and GPSMq are models' predictions of quality: higher is better." * predicted
+        + f" Higher is better for the models' predictions of quality: {predicted}."
+        * bool(predicted)
         + " The best in each column is marked."
         + " Methods with † are told of the true scene, and do not compete." * told
     )

@@ -18,10 +18,19 @@ from fovbsm_jax.evaluation.alignment import (
     fit_alignment,
 )
 from fovbsm_jax.evaluation.contenders import Bench, Conditions, build_bench
+from fovbsm_jax.evaluation.dry import DrySources, read_dry_file
 from fovbsm_jax.evaluation.entries import MICROPHONES, Entry, read_entries, serving
 from fovbsm_jax.evaluation.outputs import find_outputs
 from fovbsm_jax.evaluation.scores import main_segment
-from fovbsm_jax.evaluation.signals import OnSegment, Signal, Surveyed, cut, gathered, loudest_start
+from fovbsm_jax.evaluation.signals import (
+    OnSegment,
+    Signal,
+    Surveyed,
+    cut,
+    gathered,
+    keeping,
+    loudest_start,
+)
 from fovbsm_jax.evaluation.sums import HIGH_BAND_RATE_HZ, RECORDED_HZ, Scores, scores_of, take_sums
 from fovbsm_jax.evaluation.takes import Take, Wiring
 from fovbsm_jax.evaluation.trial import CLIP_S, REFERENCE, Clip, Problem, Trial
@@ -50,6 +59,7 @@ class _Opened(NamedTuple):
     start: int
     stop: int
     high_band: bool
+    dry: DrySources | None
 
     @property
     def rate_hz(self) -> int:
@@ -156,7 +166,12 @@ class Recordings:
                     f"{frames / rate_hz:.1f} s. Only that part is scored."
                 )
             high_band = min(rate_hz, ears_rate_hz) >= HIGH_BAND_RATE_HZ
-            yield _Opened(take, microphones, ears, bench, alignment, start, stop, high_band)
+            dry, delay = None, round(alignment.delay_samples)
+            try:
+                dry = take.dry and read_dry_file(take.dry, ears, delay, (start, stop), rate_hz)
+            except InputError as error:
+                notes.append(f"{error} The direct sound is not scored.")
+            yield _Opened(take, microphones, ears, bench, alignment, start, stop, high_band, dry)
 
     def _output(
         self, opened: _Opened, label: str, on_segment: OnSegment = _ignore
@@ -178,19 +193,20 @@ class Recordings:
             longest[:] = [both[main_segment(both)]]
 
         span, delay = (opened.start, opened.stop), opened.alignment.delay_samples
-        output = cut(self._output(opened, label, keep_longest), *span)
+        excerpts = [(opened.dry.span, opened.dry.errors)] if opened.dry else []
+        if self.perceptual:
+            excerpts.append((opened.loudest(perceptual.LONGEST_S), perceptual.predicted_quality))
+        kept: dict[tuple[int, int], list[np.ndarray]] = {part: [] for part, _ in excerpts}
+        output = cut(keeping(self._output(opened, label, keep_longest), kept), *span)
         sums = take_sums(output, opened.reference(*span), opened.rate_hz, delay - round(delay))
         scores = scores_of(sums, opened.rate_hz, RECORDED_HZ, opened.high_band)
         if longest and opened.bench.contenders[label].listens:
             scores.measures["sources"] = len(longest[0].sources)
             for source in longest[0].sources[:1]:
                 scores.measures.update({x: source[x] for x in ("azimuth_deg", "elevation_deg")})
-        if self.perceptual:
-            span = opened.loudest(perceptual.LONGEST_S)
-            heard, wanted = cut(self._output(opened, label), *span), opened.reference(*span)
-            scores.measures.update(
-                perceptual.predicted_quality(gathered(heard), gathered(wanted), opened.rate_hz)
-            )
+        for part, measure in excerpts:
+            heard, wanted = gathered(kept[part]), gathered(opened.reference(*part))
+            scores.measures.update(measure(heard, wanted, opened.rate_hz))
         return scores
 
     def _lateness(self, opened: _Opened, label: str) -> list[str]:

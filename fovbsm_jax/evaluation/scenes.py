@@ -9,6 +9,7 @@ import numpy as np
 from fovbsm_jax.acoustics.arrays import MeasuredArray
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.evaluation.contenders import Bench, Conditions, build_bench
+from fovbsm_jax.evaluation.dry import DrySources
 from fovbsm_jax.evaluation.entries import Entry, serving
 from fovbsm_jax.evaluation.outputs import find_outputs
 from fovbsm_jax.evaluation.perceptual import predicted_quality
@@ -21,6 +22,7 @@ from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.rendering.reports import Segment
 from fovbsm_jax.simulation.dataset import Dataset, Example
 from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
+from fovbsm_jax.simulation.storage import read_dry
 
 _PLOTTED_TRACKS = 3
 
@@ -123,6 +125,10 @@ class Scenes:
                 trial.scores[label] = scorer.waveform(gain * waveforms[label])
             except InputError as error:
                 trial.problems.append(Problem(f"scene {index}", label, str(error)))
+        if (dry := read_dry(self.dataset.folder, self.dataset.split, index)) is not None:
+            still = DrySources(dry[[not x.walk_deg_per_s for x in example.scene.talkers]])
+            for label, waveform in waveforms.items():
+                trial.scores[label].measures.update(still.errors(waveform, ears, rig.rate_hz))
         unlisted = {entry.label for entry in self.entries if not entry.listed}
         for label in waveforms.keys() - unlisted if self.perceptual else ():
             trial.scores[label].measures.update(

@@ -1,7 +1,7 @@
 """Audio files of any length as signals at one rate, read a block at a time."""
 
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,12 +11,15 @@ import numpy as np
 import soundfile
 import soxr
 
+from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.audio import Recording, open_recording
 from fovbsm_jax.microphones.channels import inspect_channels
 from fovbsm_jax.microphones.survey import Part
 from fovbsm_jax.rendering.reports import Segment
 
 BLOCK = 2**16
+_FULL_BAND_RATE_HZ = 16000
+"""A file at this rate or above holds the whole band of the main measures."""
 OnSegment = Callable[[Segment], None]
 
 
@@ -68,6 +71,15 @@ def as_signal(recording: Recording, channels: Sequence[int]) -> Signal:
     return Signal(recording, channels, levels.offsets, levels.constant)
 
 
+def require_band(recording: Recording, rate_hz: int) -> None:
+    """Raise unless a file has all of the band that is scored in a recording at this rate."""
+    if recording.rate_hz < (least_hz := min(rate_hz, _FULL_BAND_RATE_HZ)):
+        raise InputError(
+            f"{recording.name}: at a rate of {recording.rate_hz} Hz it lacks the treble that is "
+            f"scored. Give it at {least_hz} Hz or more."
+        )
+
+
 @contextmanager
 def at_rate(recording: Recording, rate_hz: int) -> Iterator[Recording]:
     """The recording itself if it has this rate, or else a resampled copy in a temporary file."""
@@ -92,6 +104,19 @@ def cut(blocks: Iterable[np.ndarray], start: int, stop: int) -> Iterator[np.ndar
         yield block[:, max(start - done, 0) : stop - done]
         if (done := done + block.shape[1]) >= stop:
             return
+
+
+def keeping(
+    blocks: Iterable[np.ndarray], kept: Mapping[tuple[int, int], list[np.ndarray]]
+) -> Iterator[np.ndarray]:
+    """The blocks, whose samples within each (start, stop) are added to its list as they pass."""
+    done = 0
+    for block in blocks:
+        for (start, stop), parts in kept.items():
+            if start - block.shape[1] < done < stop:
+                parts.append(block[:, max(start - done, 0) : stop - done])
+        done += block.shape[1]
+        yield block
 
 
 def gathered(blocks: Iterable[np.ndarray]) -> np.ndarray:

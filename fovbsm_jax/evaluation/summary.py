@@ -19,6 +19,7 @@ _FIRST_MEASURES = (
 _LATER_MEASURES = (
     *("nmse_low_db", "colouration_db", "treble_db", "band_ild_error_db", "coherence_error"),
     *("nmse_high_db", "high_colouration_db", "high_level_db", "bamq", "gpsmq"),
+    *("direct_colouration_db", "direct_ild_error_db", "direct_ipd_error_deg", "pesq", "zimtohrli"),
 )
 MEASURES = (*_FIRST_MEASURES, *_LATER_MEASURES)
 _VERSION_1_COLUMNS = (

@@ -15,7 +15,7 @@ from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.evaluation.alignment import SHORTEST_S
 from fovbsm_jax.evaluation.outputs import stem_in
-from fovbsm_jax.evaluation.signals import Signal, Surveyed, as_signal, at_rate
+from fovbsm_jax.evaluation.signals import Signal, Surveyed, as_signal, at_rate, require_band
 from fovbsm_jax.io.arrays import load_array
 from fovbsm_jax.io.audio import (
     RECORDING_SUFFIXES,
@@ -32,22 +32,21 @@ from fovbsm_jax.microphones.faults import warn
 from fovbsm_jax.microphones.survey import survey
 from fovbsm_jax.rendering.inputs import InputReader
 
-EARS = ".ears"
-"""What a reference has between its recording's name and its suffix."""
-_FULL_BAND_RATE_HZ = 16000
-"""A reference at this rate or above holds the whole band of the main measures."""
+EARS, DRY = ".ears", ".dry"
+"""What a reference and a dry source have between their recording's name and their suffix."""
 
 
 class Take(NamedTuple):
-    """A recording's file and its reference's."""
+    """A recording's file, its reference's and its dry source's."""
 
     stem: str
     path: Path
     ears: Path | None
+    dry: Path | None
 
 
 def find_takes(folder: Path, others: Sequence[StrPath]) -> tuple[list[Take], list[Path]]:
-    """The recordings at any depth, outside the `others` folders; and references without one."""
+    """The recordings at any depth, outside the `others` folders; and companions without one."""
     inner = [Path(os.path.realpath(other)) for other in others]
     if (root := Path(os.path.realpath(folder))) in inner:
         raise InputError(f"{folder}: it holds the recordings. Give outputs a folder of their own.")
@@ -57,22 +56,22 @@ def find_takes(folder: Path, others: Sequence[StrPath]) -> tuple[list[Take], lis
         for path in find_audio(folder, RECORDING_SUFFIXES)
         if not any(path.relative_to(folder).is_relative_to(other) for other in inner)
     ]
-    references = {
-        stem_in(folder, path)[: -len(EARS)]: path
-        for path in paths
-        if path.stem.lower().endswith(EARS)
-    }
+    ears, dry = (
+        {stem_in(folder, x)[: -len(mark)]: x for x in paths if x.stem.lower().endswith(mark)}
+        for mark in (EARS, DRY)
+    )
     takes = [
-        Take(stem := stem_in(folder, path), path, references.get(stem))
+        Take(stem := stem_in(folder, path), path, ears.get(stem), dry.get(stem))
         for path in paths
-        if not path.stem.lower().endswith(EARS)
+        if not path.stem.lower().endswith((EARS, DRY))
     ]
     if not takes:
         raise InputError(
             f"{folder}: there are no recordings in it. Put in each as a WAV or FLAC file, such as "
             f"a.wav, with its reference as a{EARS}.wav."
         )
-    return takes, [references[stem] for stem in sorted(references.keys() - {t.stem for t in takes})]
+    stems = {take.stem for take in takes}
+    return takes, [path for x in (ears, dry) for stem, path in x.items() if stem not in stems]
 
 
 def _held_pair(hold_out: str | Sequence[int], array: MicrophoneArray, name: str) -> list[int]:
@@ -162,11 +161,7 @@ class Wiring:
         if reference.channels != 2:
             found = "is mono" if reference.channels == 1 else f"has {reference.channels} channels"
             raise InputError(f"{take.ears}: it {found}. Give the left ear, then the right.")
-        if reference.rate_hz < min(recording.rate_hz, _FULL_BAND_RATE_HZ):
-            raise InputError(
-                f"{take.ears}: at a rate of {reference.rate_hz} Hz it lacks the treble that is "
-                f"scored. Give it at {min(recording.rate_hz, _FULL_BAND_RATE_HZ)} Hz or more."
-            )
+        require_band(reference, recording.rate_hz)
         with at_rate(reference, recording.rate_hz) as resampled:
             yield microphones, _sounding(as_signal(resampled, (0, 1)), take.ears), reference.rate_hz
 

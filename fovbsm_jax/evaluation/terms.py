@@ -49,6 +49,18 @@ TERMS = {
         "How far off the ears' coherence is in those bands. It sets how wide a room sounds.",
         3,
     ),
+    "direct_colouration_db": Term(
+        "Direct colouration, dB",
+        "The colouration from 500 Hz to 6.3 kHz of a source's first arrival, by which a listener "
+        "localises. It is cut from the response to the dry source, up to 3 ms after its onset.",
+        2,
+    ),
+    "direct_ild_error_db": Term(
+        "Direct ILD, dB", "The error of that arrival's level difference between the ears.", 2
+    ),
+    "direct_ipd_error_deg": Term(
+        "Direct IPD, °", "The error of its phase difference, from 300 Hz to 1.5 kHz."
+    ),
     "nmse_high_db": Term("NMSE 8–16 kHz, dB", "The NMSE of the octave above the others' band.", 2),
     "bamq": Term(
         "BAM-Q",
@@ -61,6 +73,20 @@ TERMS = {
         "GPSMq",
         "An auditory model's prediction of monaural quality. It too is higher when better.",
         0,
+        _negated,
+    ),
+    "pesq": Term(
+        "PESQ",
+        "Wide-band PESQ: predicted speech quality from 1 to 4.6, as the mean of the two ears. It "
+        "does not hear space.",
+        2,
+        _negated,
+    ),
+    "zimtohrli": Term(
+        "Zimtohrli",
+        "An auditory model's predicted opinion score from 1 to 5, as the mean of the two ears. It "
+        "does not hear space either.",
+        2,
         _negated,
     ),
     "nmse_low_db": Term("NMSE below 1.5 kHz, dB", "The NMSE of the band where phase counts.", 2),
@@ -79,7 +105,7 @@ TERMS = {
         "Tracking, °", "The same for the strongest source and talkers who move, over time."
     ),
 }
-LEADING = tuple(TERMS)[:7]
+LEADING = tuple(TERMS)[: list(TERMS).index("nmse_low_db")]
 """The measures of the first table."""
 
 STATISTIC_NAMES = {

@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 
+import jax
 import numpy as np
 import pytest
 import scipy.stats
@@ -12,6 +13,7 @@ import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.evaluation.entries import read_entries, serving
 from fovbsm_jax.methods.model_files import SHIPPED
+from fovbsm_jax.simulation.storage import read_dry
 
 METHODS = "microphones,net,net-fixed-aperture,srp-phat,oracle"
 
@@ -108,6 +110,18 @@ def test_timbre_is_that_of_the_public_measures_and_of_the_nearest_microphones(ru
     np.testing.assert_allclose(stft_db, waveform_db, atol=0.25)
 
 
+def test_the_direct_sound_is_scored_against_the_dry_talker(run, near_scenes):
+    microphones, ears = fb.Dataset(near_scenes)[0].signals[:2]
+    output, (dry,) = (
+        fb.Renderer("bsm").render(microphones).binaural,
+        read_dry(near_scenes, "test", 0),
+    )
+    for name, expected in jax.jit(fb.direct_errors)(output, ears, dry).items():
+        assert column(run[0], "bsm", name)[0] == pytest.approx(float(expected), abs=0.01)
+        assert column(run[0], "oracle", name).mean() < column(run[0], "bsm", name).mean()
+    assert b"Direct ILD" in run[2]
+
+
 def test_scores_do_not_depend_on_the_level(run, near_scenes, tmp_path):
     options = ("--methods", "srp-phat", "--scenes", 1, "--cue-azimuths", 0, "--gain-db", -50)
     rows, results, _ = evaluate(near_scenes, tmp_path, *options)
@@ -128,6 +142,7 @@ def test_the_oracle_follows_a_walking_talker(make_scenes, tmp_path):
     oracle = results["methods"]["oracle"]
     assert oracle["statistics"]["tracking_error_deg"]["mean"] < 1
     assert oracle["groups"]["all"]["stft"]["gain_db"] > 2
+    assert "direct_ild_error_db" not in oracle["statistics"]
     assert b"Following the talkers" in page
 
 

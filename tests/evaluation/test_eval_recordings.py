@@ -4,6 +4,7 @@ import json
 import sys
 import tracemalloc
 
+import jax
 import numpy as np
 import pytest
 import soundfile
@@ -11,6 +12,8 @@ import soxr
 
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
+from fovbsm_jax.evaluation.perceptual import monaural_scores, predicted_quality
+from fovbsm_jax.simulation.storage import read_dry
 
 BASELINES = ["bsm-tuned"]
 pytestmark = pytest.mark.filterwarnings("ignore::fovbsm_jax.InputWarning")
@@ -38,7 +41,12 @@ def take(near_scenes):
 
 
 @pytest.fixture(scope="module")
-def folder(take, tmp_path_factory):
+def dry(near_scenes):
+    return np.array(read_dry(near_scenes, "test", 0))
+
+
+@pytest.fixture(scope="module")
+def folder(take, dry, tmp_path_factory):
     """One recording under many names, each with another reference."""
     folder, (microphones, ears) = tmp_path_factory.mktemp("takes"), take
     references = {
@@ -59,6 +67,12 @@ def folder(take, tmp_path_factory):
         if reference is not None:
             write(folder / f"{name}.ears.wav", reference)
     write(folder / "fast.ears.wav", soxr.resample(ears.T, 16000, 44100).T, 44100)
+    write(folder / "plain.dry.wav", dry)
+    early = np.pad(dry, ((0, 1), (400000, 5000)))
+    write(folder / "late.DRY.wav", soxr.resample(early.T, 16000, 22050).T, 22050)
+    write(folder / "part.dry.wav", dry[:, 10000:38000])
+    write(folder / "fast.dry.wav", dry[:, ::-1])
+    write(folder / "alone.dry.wav", dry)
     (folder / "broken.wav").write_bytes(b"RIFF")
     return folder
 
@@ -90,6 +104,19 @@ def test_a_reference_of_another_rate_or_length_is_used(results):
     notes = " ".join(results["notes"])
     assert "part.ears.wav: it covers 2.0 s" in notes
     assert notes.count("swapped.") == 2 and "swapped.ears.wav: its ears seem" in notes
+
+
+def test_a_dry_source_of_any_rate_length_and_timing_gives_the_direct_errors(results, take, dry):
+    output = fb.Renderer("bsm-tuned").render(take[0]).binaural
+    reference = take[1] / 10 ** (row(results, "plain.wav")["reference_gain_db"] / 20)
+    expected = jax.tree.map(float, jax.jit(fb.direct_errors)(output, reference, dry[0]))
+    for name, tolerance in (("plain", 0.02), ("late", 0.02), ("part", 0.15)):
+        found = {key: row(results, f"{name}.wav")[key] for key in expected}
+        assert found == pytest.approx(expected, rel=tolerance)
+    assert not expected.keys() & row(results, "fast.wav").keys()
+    notes = " ".join(results["notes"])
+    assert "fast.dry.wav: no 0.5 s of it" in notes and "alone.dry.wav: no recording" in notes
+    assert "Direct IPD" in str(results)
 
 
 @pytest.mark.parametrize(
@@ -175,14 +202,15 @@ def test_a_wrong_pair_is_refused(measured, folder, hold_out):
         ("--gain-db 3", "--gain-db goes only with --data"),
         ("--data elsewhere", "either --data or --recordings"),
         ("--scenes 1", "broken.wav"),
-        ("--perceptual", "fovbsm-jax[perceptual]"),
+        ("--perceptual", "PESQ needs the package pesq. Install fovbsm-jax[perceptual]"),
     ],
 )
 def test_mistakes_get_a_message_and_no_files(
     folder, tmp_path, capsys, monkeypatch, options, message
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(sys.modules, "auditory_models", None)
+    monkeypatch.setitem(sys.modules, "pesq", None)
+    monkeypatch.setitem(sys.modules, "zimtohrli", sys)
     arguments = f"eval --recordings {folder} --array aria5 --out out --methods bsm {options}"
     assert main(arguments.split()) == 2
     assert message in capsys.readouterr().err
@@ -205,10 +233,22 @@ def test_memory_does_not_grow_with_the_length(results, take, tmp_path):
 
 def test_the_auditory_models_hear_a_collapsed_image_and_a_dull_sound(take):
     pytest.importorskip("auditory_models", reason="needs the extra `perceptual`")
-    from fovbsm_jax.evaluation.perceptual import predicted_quality
-
     ears = take[1][:, 8000:24100]
     dull = (ears + np.roll(ears, 1, 1) + np.roll(ears, 2, 1) + np.roll(ears, 3, 1)) / 4
     narrow, dull = (predicted_quality(x, ears, 16000) for x in (ears[[0, 0]], dull))
     assert narrow["bamq"] < dull["bamq"] - 10
     assert 0 < dull["gpsmq"] < 100
+
+
+def test_pesq_and_zimtohrli_are_means_over_the_ears(take):
+    pesq = pytest.importorskip("pesq", reason="needs the extra `perceptual`")
+    pytest.importorskip("zimtohrli", reason="needs the extra `perceptual`")
+    ears = take[1][:, 8000:32000]
+    noisy = ears + 0.1 * ears.std() * np.random.default_rng(0).normal(size=ears.shape)
+    same, one, both = (
+        monaural_scores(np.array([ears, x], float), 16000)
+        for x in (ears, [noisy[0], ears[1]], noisy)
+    )
+    assert same == pytest.approx({"pesq": 4.64, "zimtohrli": 5}, abs=0.01)
+    assert one["pesq"] == pytest.approx((pesq.pesq(16000, ears[0], noisy[0]) + 4.64) / 2, abs=0.01)
+    assert both["zimtohrli"] < one["zimtohrli"] < 4.9

@@ -21,6 +21,7 @@ from fovbsm_jax.errors import InputError, InputWarning
 COMMANDS = {
     "demo": "simulate a scene, render it every way and write a page to listen to",
     "render": "turn array recordings into binaural audio",
+    "live": "render a sound card or a file to headphones, with a head tracker",
     "enrol": "learn the wearer's own voice, for render --voice",
     "export": "write the filters as SOFA or WAV, for a convolver",
     "download": "fetch LibriSpeech",

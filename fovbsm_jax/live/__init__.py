@@ -1,0 +1,1 @@
+"""Listening live: the sound card, head trackers, and what is played, shown and recorded."""

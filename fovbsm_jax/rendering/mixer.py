@@ -4,7 +4,7 @@ A method's plan goes through `advance`, and a method that makes its own audio th
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,17 @@ from fovbsm_jax.methods.interface import HISTORY, Plan, Spectra
 
 Routing = Float[Array, "used mic"]
 """From the recorded signals to those that an engine works on."""
+Fade = Literal["none", "smooth", "straight"]
+"""How one hop passes from its old filters to its new ones."""
+
+
+def fade_for(engine: Engine) -> Fade:
+    """Straight if only the head changes the filters.
+
+    They then move at an even pace while it turns. A fade that rests at the ends of each hop would
+    put sidebands 62.5 Hz from every tone.
+    """
+    return "smooth" if engine.listens else "straight"
 
 
 def route(routing: Routing, spectra: Spectra) -> Spectra:
@@ -127,7 +138,7 @@ def advance(
     hops: Float[Array, "mic hop n"],
     changing: Array | bool = False,
     shares: Sequence[float | Array] = (1.0,),
-    crossfade: bool = True,
+    fade: Fade = "smooth",
 ) -> tuple[MixState, Float[Array, "ear hop n"]]:
     """Take some hops and give as many, one hop late.
 
@@ -151,8 +162,9 @@ def advance(
         filters, path = jax.lax.scan(move, state.filters, jnp.asarray(shares))
         path = jnp.concatenate([state.responses[:, :, None], jnp.moveaxis(path, 0, 2)], 2)
         old, new = (filtered(part, slice(gliding)) for part in (path[:, :, :-1], path[:, :, 1:]))
-        fade = jnp.sin(jnp.pi / 2 * (jnp.arange(hop) + 0.5) / hop)[None, None] ** 2
-        return filters, path[:, :, -1], old + fade * (new - old) if crossfade else new
+        ramp = (jnp.arange(hop)[None, None] + 0.5) / hop
+        rise = {"none": 1, "smooth": jnp.sin(jnp.pi / 2 * ramp) ** 2, "straight": ramp}[fade]
+        return filters, path[:, :, -1], old + rise * (new - old)
 
     filters, responses, output = jax.lax.cond(changing, changed, steady)
     if hops.shape[1] > gliding:

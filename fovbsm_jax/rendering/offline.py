@@ -35,6 +35,7 @@ from fovbsm_jax.rendering.mixer import (
     advance,
     advance_own,
     carried_over,
+    fade_for,
     make_plan,
     start_mixing,
     start_own,
@@ -52,7 +53,10 @@ OnSegment = Callable[[Segment, Any], None]
 
 
 _start_mixing, _start_own, _advance_own = map(stored_jit, (start_mixing, start_own, advance_own))
-_advance = stored_jit(functools.partial(advance, shares=_SHARES))
+_advance = {
+    fade: stored_jit(functools.partial(advance, shares=_SHARES, fade=fade))
+    for fade in ("smooth", "straight")
+}
 
 
 class _Audio(NamedTuple):
@@ -112,6 +116,7 @@ class _Output:
         self._chunks = in_hops(
             blocks(CHUNK * engine.rig.hop), engine.rig.array.count, CHUNK, engine.rig.hop
         )
+        self._advance = _advance[fade_for(engine)]
         self._state: Any = None
         self._engine: Engine | None = None
 
@@ -165,14 +170,14 @@ class _Output:
             if step.engine is not self._engine:
                 changing = self._state is not None
                 self._change_to(step.engine, _start_mixing(plan.filters))
-            self._state, output = _advance(self._state, plan, hops, changing)
+            self._state, output = self._advance(self._state, plan, hops, changing)
             yield output
 
     def _compile_ahead(self, step: _Step, hops: np.ndarray) -> None:
         """The mixer is traced while the plan compiles."""
         if plan := make_plan.ahead(step.engine, step.engine.rig, step.estimate, step.routing):
             plan = Plan(plan.filters) if self._steady else plan
-            _advance.ahead(_start_mixing.ahead(plan.filters), plan, hops, False)
+            self._advance.ahead(_start_mixing.ahead(plan.filters), plan, hops, False)
 
 
 class Renderer:

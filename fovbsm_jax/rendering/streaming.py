@@ -23,6 +23,7 @@ from fovbsm_jax.rendering.mixer import (
     Routing,
     advance,
     advance_own,
+    fade_for,
     route,
     routed_plan,
     start_mixing,
@@ -161,13 +162,19 @@ def _remove_offsets(state: StreamState, block: Array) -> tuple[StreamState, Arra
     return state._replace(offsets=Offsets(mean, variance, removed)), block - offsets
 
 
+def _in_equal_steps(engine: Engine) -> bool:
+    """Whether new filters are reached in four hops, just as the next ones can be ready."""
+    return engine.tracker.glides_briskly or not engine.listens
+
+
 def _mix(
     engine: Engine, state: StreamState, block: Array, smoothing: bool
 ) -> tuple[StreamState, Array]:
-    least = 0.0 if engine.tracker.glides_briskly else _GLIDE_SHARE
+    least = 0.0 if _in_equal_steps(engine) else _GLIDE_SHARE
     share = jnp.maximum(1 / jnp.maximum(state.gliding, 1), least) if smoothing else 1.0
     plan, changing = routed_plan(state.plan, state.routing), state.gliding > 0
-    mixing, output = advance(state.mixing, plan, block[:, None], changing, (share,), smoothing)
+    fade = fade_for(engine) if smoothing else "none"
+    mixing, output = advance(state.mixing, plan, block[:, None], changing, (share,), fade)
     return state._replace(mixing=mixing, gliding=jnp.maximum(state.gliding - 1, 0)), output[:, 0]
 
 
@@ -222,7 +229,7 @@ def turn(engine: Engine, state: StreamState, head_deg: ArrayLike) -> StreamState
 def renew_plan(engine: Engine, state: StreamState) -> StreamState:
     """The work of `SOLVE_PHASE`, if the plan is stale."""
     plan = engine.plan(_turned(engine.rig, state.head), state.estimate)
-    gliding = jnp.int32(PERIOD if engine.tracker.glides_briskly else _GLIDE_HOPS)
+    gliding = jnp.int32(PERIOD if _in_equal_steps(engine) else _GLIDE_HOPS)
     return state._replace(plan=plan, stale=jnp.array(False), gliding=gliding)
 
 

@@ -16,7 +16,7 @@ TICK_HOPS = 4
 """A tick is one frame of 64 ms, so its bins are 15.6 Hz apart at any rate."""
 WINDOW_TICKS = 4
 """The ticks that one verdict rests on: 256 ms."""
-_BIN_HZ = 15.625
+BIN_HZ = 15.625
 _GROUPS = ((2, 6, 4), (6, 126, 8), (126, 510, 32))
 """Bands as (first bin, end, width): one below speech, 125 Hz wide to 2 kHz, then 500 Hz wide."""
 _STARTS = np.concatenate([np.arange(*group) for group in _GROUPS])
@@ -61,6 +61,13 @@ class Layout(NamedTuple):
         """The pairs that hear much the same, wherever the sound comes from."""
         return (self.diffuse.real > _CLOSE_COHERENCE) & ~np.eye(self.diffuse.shape[1], dtype=bool)
 
+    @property
+    def crossing_s(self) -> float:
+        """The longest time by which one microphone hears a wave after another."""
+        relative = self.waves[1:] * self.waves[1:, :1].conj()
+        turns = np.angle(np.sum(relative[1:] * relative[:-1].conj(), 0)) / (2 * np.pi)
+        return float(np.ptp(turns, axis=0).max() / (WIDTHS[1] * BIN_HZ))
+
     def select(self, mics: list[int]) -> "Layout":
         """The layout of these microphones, in this order."""
         return Layout(self.waves[:, mics], self.diffuse[:, mics][:, :, mics])
@@ -68,7 +75,7 @@ class Layout(NamedTuple):
 
 @stored_jit
 def _steering(array: MicrophoneArray, grid: np.ndarray, nearness: np.ndarray) -> np.ndarray:
-    centres_hz = _BIN_HZ * (_STARTS + (WIDTHS - 1) / 2)[NARROW]
+    centres_hz = BIN_HZ * (_STARTS + (WIDTHS - 1) / 2)[NARROW]
     return array.steering(centres_hz, grid, nearness)  # type: ignore[return-value]
 
 
@@ -117,6 +124,11 @@ def pool_ticks(ticks: Ticks) -> Window:
         np.concatenate(powers, -3, dtype=float),
         ticks.variances,
     )
+
+
+def narrow_bands(cross: Complex[np.ndarray, "bin mic mic"]) -> Complex[np.ndarray, "band mic mic"]:
+    """Cross-spectra, summed over each of the `NARROW` bands."""
+    return np.add.reduceat(cross, _STARTS[: NARROW.stop + 1])[:-1]
 
 
 def as_coherence(covariance: Complex[np.ndarray, "... mic mic"]) -> np.ndarray:

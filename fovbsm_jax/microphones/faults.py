@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,15 @@ from fovbsm_jax.errors import InputWarning
 HOLD_TICKS = 32
 """A microphone is trusted again after 2 s of sound without a symptom: wind comes in gusts."""
 LEFT_OUT, FLIPPED, KEPT = "left out", "flipped", "kept"
+ROUTING_KINDS = ("copy", "late", "early")
+USELESS_KINDS = (*ROUTING_KINDS, "dead")
+"""These are always left out, and for as long as the microphone is not heard to work."""
+KINDS = (*USELESS_KINDS, "wind", "hiss")
+"""The faults that spoil a signal. Where several show at once, the first counts."""
 _SYMPTOMS = {
+    "copy": "has the same signal as another",
+    "late": "is late",
+    "early": "is early",
     "dead": "is dead",
     "wind": "has wind on it",
     "hiss": "hisses",
@@ -31,6 +39,11 @@ NOTHING_SHARED = (
     "their own noise. Check the device and the choice of channels."
 )
 ALL_SILENT = "every microphone is silent, so the output is too. Check the device."
+ALL_SAME = "all channels have the same signal, so no direction can be heard. Check the routing."
+OUT_OF_STEP = (
+    "its channels are further out of step than sound takes to cross the array. Check the choice "
+    "of array, and that all channels start together and pass through the same processing."
+)
 ALL_FAULTY = "every microphone is faulty, so none can be left out, and the output has their noise."
 
 
@@ -39,7 +52,7 @@ class MicrophoneFault(NamedTuple):
 
     Attributes:
         microphone: Its place in the array, counted from 0.
-        kind: "dead", "hiss", "wind" or "inverted".
+        kind: "dead", "hiss", "wind", "inverted", "late", "early", or "copy" of another channel.
         start_s: When it was first seen.
         end_s: When it was last seen.
         remedy: "left out", "flipped", or "kept" if too few other microphones work.
@@ -81,12 +94,16 @@ def usable(dead: Bool[np.ndarray, " mic"], noisy: Bool[np.ndarray, " mic"]) -> t
     )
 
 
-def describe_fault(kind: str, when: str, remedy: str) -> str:
-    """A sentence that follows the microphone's name."""
-    return f"{_SYMPTOMS[kind]} {when}; {_REMEDIES[remedy]}."
+def describe_fault(kind: str, when: str, remedy: str, symptom: str | None = None) -> str:
+    """A sentence that follows the microphone's name. `symptom` says more than the kind does."""
+    return f"{symptom or _SYMPTOMS[kind]} {when}; {_REMEDIES[remedy]}."
 
 
-def warn_of_faults(faults: Sequence[MicrophoneFault], called: Callable[[int], str]) -> None:
+def warn_of_faults(
+    faults: Sequence[MicrophoneFault],
+    called: Callable[[int], str],
+    symptoms: Mapping[tuple[int, str], str] | None = None,
+) -> None:
     """One warning for each microphone and kind, however often it comes back."""
 
     def subject(fault: MicrophoneFault) -> tuple[int, str, str]:
@@ -96,7 +113,8 @@ def warn_of_faults(faults: Sequence[MicrophoneFault], called: Callable[[int], st
         spans = [f"from {fault.start_s:.1f} to {fault.end_s:.1f} s" for fault in group]
         if len(spans) > _MOST_SPANS + 1:
             spans[_MOST_SPANS:] = [f"{len(spans) - _MOST_SPANS} more times"]
-        warn(f"{called(mic)} {describe_fault(kind, ' and '.join(spans), remedy)}")
+        symptom = (symptoms or {}).get((mic, kind))
+        warn(f"{called(mic)} {describe_fault(kind, ' and '.join(spans), remedy, symptom)}")
 
 
 def warn(message: str) -> None:

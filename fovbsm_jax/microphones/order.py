@@ -1,8 +1,9 @@
 """Which order of the channels a recording fits.
 
 Each window is modelled as a diffuse field and the wave that fits best, plane or from the mouth.
-Only coherence counts, so gains, head shadow and a talker's distance matter little. The mirror
-image of a symmetric array fits as well as the array, so no recording can show that mistake.
+Only coherence counts, so gains, head shadow and a talker's distance matter little. No description
+predicts the wearer's voice well, so only bands that are about as loud everywhere are used. The
+mirror image of a symmetric array fits as well as the array, so no recording can show that mistake.
 """
 
 import itertools
@@ -23,6 +24,10 @@ CLEAR_GAIN, GREAT_GAIN = 0.1, 0.5
 _MOST_TRIALS = 32
 _MOST_LEVEL_RANGE = 3.2
 """5 dB. On four front microphones of real glasses, the wearer makes at least 6.6."""
+_MOST_BAND_LEVEL_RANGE = 2.5
+"""4 dB. Where two people talk, each has bands of their own, and those of the wearer are uneven."""
+_LEAST_BANDS = 56
+"""Those of four windows. Fewer count for less, so that one faint window decides nothing."""
 
 Examples = Complex[np.ndarray, "window band mic mic"]
 
@@ -42,10 +47,13 @@ def _flat(matrices: np.ndarray) -> np.ndarray:
 class OrderFit:
     """Scores orders of the channels against a layout. `order[k]` is microphone k's channel."""
 
-    def __init__(self, examples: Examples, layout: Layout) -> None:
+    def __init__(self, examples: Examples, layout: Layout, all_bands: bool = False) -> None:
         self.mics = mics = layout.waves.shape[1]
         self._coherence = as_coherence(examples[:, _BANDS].astype(complex)).swapaxes(0, 1)
         self._coherence += _MISMATCH * np.eye(mics)
+        powers = np.einsum("wbmm->bwm", examples[:, _BANDS]).real
+        even = all_bands | (powers.max(-1) < _MOST_BAND_LEVEL_RANGE * powers.min(-1))
+        self._weights = even / max(even.sum(), _LEAST_BANDS)
 
         waves = layout.waves[_BANDS]
         self._precision = np.linalg.inv(layout.diffuse[_BANDS] + _MISMATCH * np.eye(mics))
@@ -53,7 +61,7 @@ class OrderFit:
         growth = 1 + _SOURCE_OVER_DIFFUSE * np.sum(waves.conj() * beams, 1).real
         # By Sherman and Morrison, a source takes these beams' power off the whitened power.
         self._beams = beams * np.sqrt(_SOURCE_OVER_DIFFUSE / growth)[:, None]
-        self._log_growth = np.log(growth).mean(0)
+        self._log_determinant = np.log(growth) - np.linalg.slogdet(self._precision)[1][:, None]
 
     def _arranged(self, order: Sequence[int]) -> np.ndarray:
         return self._coherence[:, :, list(order)][..., list(order)]
@@ -71,7 +79,8 @@ class OrderFit:
         steered = steered.reshape(bands, windows, *self._beams.shape[1:])
         explained = np.einsum("bwmd,bmd->bwd", steered, self._beams.conj()).real
         rest = np.maximum(self._whitened_power(coherence) - explained, 1e-6)
-        return float(np.mean(np.max(-self.mics * np.log(rest).mean(0) - self._log_growth, -1)))
+        likelihood = -self.mics * np.log(rest) - self._log_determinant[:, None]
+        return float(np.einsum("bw,bwd->wd", self._weights, likelihood).max(-1).sum())
 
     def _trials(self, order: list[int]) -> list[list[int]]:
         """The orders one swap, one shift or a reversal away that suit a diffuse field best."""

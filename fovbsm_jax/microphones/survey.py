@@ -24,8 +24,10 @@ from fovbsm_jax.microphones.faults import (
     FLIPPED,
     HOLD_TICKS,
     KEPT,
+    KINDS,
     LEFT_OUT,
     NOTHING_SHARED,
+    USELESS_KINDS,
     MicrophoneFault,
     Wiring,
     usable,
@@ -33,7 +35,8 @@ from fovbsm_jax.microphones.faults import (
     warn_of_faults,
 )
 from fovbsm_jax.microphones.order import OrderFit, is_distant
-from fovbsm_jax.microphones.symptoms import KINDS, Symptoms, find_symptoms, typical
+from fovbsm_jax.microphones.routing import Routing, RoutingCheck, prevailing
+from fovbsm_jax.microphones.symptoms import Symptoms, find_symptoms, typical
 
 _BATCH = 16
 """Windows that are judged at once: 4 s. A window is as long as a chunk."""
@@ -42,7 +45,7 @@ _LOUDNESS_KEPT = 0.4
 _EXAMPLES = 24
 _EDGE_TICKS = 12
 """A fault that is seen within 0.8 s of an end of the recording is taken to reach it."""
-_MARGIN_TICKS = {"dead": 1, "wind": 16, "hiss": 16}
+_MARGIN_TICKS = dict.fromkeys(USELESS_KINDS, 1) | {"wind": 16, "hiss": 16}
 """A microphone is left out this much earlier and longer. Noise shows only when speech lets it."""
 _SHORTEST_PART = 12
 """Chunks. A microphone is not worth a change of filters for less than 3 s."""
@@ -67,6 +70,7 @@ class Survey(NamedTuple):
     """The covariances of a few windows with sound, after any correction of polarity."""
     verdict: str | None = None
     """What is wrong with the recording as a whole."""
+    routing: Routing = Routing({}, {})
 
     @property
     def healthy(self) -> list[int]:
@@ -86,7 +90,9 @@ class Survey(NamedTuple):
 
     def better_order(self, layout: Layout) -> list[int] | None:
         """The channel of each microphone, if that fits much better than their own order."""
-        if len(self.healthy) < 3 or not (among := self.order_fit(layout).better_order()):
+        if len(self.healthy) < 3 or self.routing.verdict:
+            return None
+        if not (among := self.order_fit(layout).better_order()):
             return None
         order = np.arange(len(self.levels.offsets))
         order[self.healthy] = np.array(self.healthy)[among]
@@ -101,12 +107,19 @@ class Survey(NamedTuple):
             )
         for mic in self.levels.clipped:
             warn(f"{called(mic)} is clipped; the output will be distorted.")
-        warn_of_faults(self.faults, called)
+        symptoms = {
+            (mic, "copy"): f"has the same signal as {called(twin)}"
+            for mic, twin in self.routing.twins.items()
+        }
+        for mic, lag_s in self.routing.lags_s.items():
+            kind = "late" if lag_s > 0 else "early"
+            symptoms[mic, kind] = f"is about {1000 * abs(lag_s):.1f} ms {kind}"
+        warn_of_faults(self.faults, called, symptoms)
         if self.verdict:
             warn(f"{name}: {self.verdict}")
 
 
-class _Listener:
+class _Inspection:
     """Judges blocks as they pass, and keeps a few bytes for each window."""
 
     def __init__(self, layout: Layout, hop: int) -> None:
@@ -114,6 +127,7 @@ class _Listener:
         self.found: list[Symptoms] = []
         self.examples: list[tuple[float, np.ndarray]] = []
         self.loudness = 0.0
+        self.routing_check, self.routings = RoutingCheck(layout), list[Routing]()
 
     def passing(self, blocks: Blocks) -> Iterator[np.ndarray]:
         size = WINDOW_TICKS * self.tick
@@ -131,10 +145,15 @@ class _Listener:
             yield block
 
     def _judge(self, samples: np.ndarray) -> None:
-        window = pool_ticks(analyse_ticks(samples))
+        ticks = analyse_ticks(samples)
+        window = pool_ticks(ticks)
+        routing = self.routing_check.judge(np.concatenate(ticks.spectra, 1), _LOUDNESS_KEPT)
+        self.routings.append(routing)
         levels = typical(window.variances.mean(-1))[:, 0]
         self.loudness = max(_LOUDNESS_KEPT * self.loudness, levels.max())
-        found = find_symptoms(window, self.close, np.asarray(self.loudness))
+        found = find_symptoms(
+            window, self.close, np.asarray(self.loudness), routing.flags(samples.shape[1])
+        )
         self.found.append(found._replace(polarity=found.polarity.astype(np.int8)))
         healthy = np.asarray(~found.faults.any(1) & ~found.silent.any(1))
         telling = found.sharing.any(1) & is_distant(window.covariance, healthy)
@@ -158,8 +177,7 @@ def _spoiled_spans(
         # In a pause, what a dead microphone puts out can look like hiss.
         kind = _DEAD if 4 * counts[_DEAD] > counts.sum() else int(np.argmax(counts))
         start, stop = int(run[0]), int(run[-1]) + 1
-        if kind == _DEAD:
-            # It is dead for as long as it is not heard to work.
+        if KINDS[kind] in USELESS_KINDS:
             before, after, slack = heard[start], heard[-1] - heard[stop - 1], 1
         else:
             before, after, slack = start, len(seen) - stop, _EDGE_TICKS
@@ -215,7 +233,7 @@ def _diagnose(
         for kind, start, stop in _spoiled_spans(seen[..., mic], silent[:, mic], sharing[:, mic]):
             spans.append((mic, kind, start, stop))
             first, last = max(start - _MARGIN_TICKS[kind], 0), stop + _MARGIN_TICKS[kind] - 1
-            flags = dead if kind == "dead" else noisy
+            flags = dead if kind in USELESS_KINDS else noisy
             flags[first // WINDOW_TICKS : last // WINDOW_TICKS + 1, mic] = True
         for start, stop in _runs(inverted[:, mic]):
             if inverted[start, mic]:
@@ -242,24 +260,25 @@ def survey(blocks: Blocks, frames: int, rate_hz: int, layout: Layout | None) -> 
     if layout is None:
         levels = inspect_channels(blocks(2**16))
         return Survey(levels, (), whole(len(levels.offsets), frames, rate_hz), np.zeros((0,) * 4))
-    listener = _Listener(layout, hop_size(rate_hz))
-    levels = inspect_channels(listener.passing(blocks))
-    mics, examples = len(levels.offsets), np.array([x for _, x in listener.examples])
+    inspection = _Inspection(layout, hop_size(rate_hz))
+    levels = inspect_channels(inspection.passing(blocks))
+    mics, examples = len(levels.offsets), np.array([x for _, x in inspection.examples])
     all_silent = len(levels.constant) == mics
-    if not listener.found:  # It is shorter than a window.
+    if not inspection.found:  # It is shorter than a window.
         return Survey(levels, (), whole(mics, frames, rate_hz), examples)
-    found = Symptoms(*map(np.concatenate, zip(*listener.found, strict=True)))
+    found = Symptoms(*map(np.concatenate, zip(*inspection.found, strict=True)))
     constant = [] if all_silent else levels.constant
-    faults, parts = _diagnose(found, constant, listener.tick / rate_hz, frames / rate_hz)
+    faults, parts = _diagnose(found, constant, inspection.tick / rate_hz, frames / rate_hz)
 
     spoiled_s = np.zeros(mics)
     for fault in faults:
         spoiled_s[fault.microphone] += (fault.end_s - fault.start_s) * (fault.remedy != FLIPPED)
-    verdict = None
+    routing = prevailing(inspection.routings)
+    verdict = routing.verdict
     if all_silent:
         verdict = ALL_SILENT
     elif spoiled_s.min() > frames / rate_hz / 2:
         verdict = ALL_FAULTY
     elif not found.sharing.any() and layout.close.any():
         verdict = NOTHING_SHARED
-    return Survey(levels, tuple(faults), parts, examples, verdict)
+    return Survey(levels, tuple(faults), parts, examples, verdict, routing)

@@ -19,9 +19,6 @@ from fovbsm_jax.microphones.bands import (
     as_coherence,
 )
 
-KINDS = ("dead", "wind", "hiss")
-"""The faults that spoil a signal for good. Where several show at once, the first counts."""
-
 _BASS = slice(1, 5)
 """85 to 585 Hz, where a head-sized array hears nearly the same everywhere."""
 _MIDDLE = slice(8, 16)
@@ -133,9 +130,15 @@ def _polarity(coherence: np.ndarray, powers: np.ndarray, close: np.ndarray) -> n
 
 
 def find_symptoms(
-    window: Window, close: Bool[np.ndarray, "band mic mic"], loudness: Float[np.ndarray, "..."]
+    window: Window,
+    close: Bool[np.ndarray, "band mic mic"],
+    loudness: Float[np.ndarray, "..."],
+    misrouted: Bool[np.ndarray, "kind mic"],
 ) -> Symptoms:
-    """`loudness` is the variance of recent sound, far below which a fault does no harm."""
+    """`loudness` is the variance of recent sound, far below which a fault does no harm.
+
+    `misrouted` is from `Routing.flags`. Such a channel may look deaf or inverted, and is neither.
+    """
     powers, loudness = window.tick_powers.mean(-1), np.asarray(loudness)[..., None]
     coherence = as_coherence(window.covariance) * ~np.eye(powers.shape[-1], dtype=bool)
     shared = np.max(coherence.real**2 + coherence.imag**2, -1)
@@ -149,6 +152,8 @@ def find_symptoms(
     wind = _windy(powers, shared, close, loudness) & ~dead
     hiss = (_hissing(window, shared, loudness) | deaf) & ~dead & ~wind
     # A window in which a microphone falls silent says nothing else of it.
-    faults = np.stack([dead, wind, hiss], -2) & ~silent.any(-2, keepdims=True)
-    polarity = _polarity(coherence, powers, close) * sounding[..., None]
+    own, routed = np.stack([dead, wind, hiss], -2), ~misrouted.any(0)
+    misrouted = np.broadcast_to(misrouted, (*own.shape[:-2], *misrouted.shape))
+    faults = np.concatenate([misrouted, own & routed], -2) & ~silent.any(-2, keepdims=True)
+    polarity = _polarity(coherence, powers, close) * sounding[..., None] * routed
     return Symptoms(faults, silent, polarity, sharing)

@@ -18,15 +18,18 @@ from fovbsm_jax.microphones.faults import (
     FLIPPED,
     HOLD_TICKS,
     KEPT,
+    KINDS,
     LEFT_OUT,
     NOTHING_SHARED,
+    ROUTING_KINDS,
+    USELESS_KINDS,
     MicrophoneFault,
     Wiring,
     usable,
 )
+from fovbsm_jax.microphones.routing import RoutingCheck
 from fovbsm_jax.microphones.symptoms import (
     DEAD_GAP,
-    KINDS,
     LOUD,
     find_symptoms,
     silent_microphones,
@@ -49,6 +52,7 @@ class Watch:
 
     def __init__(self, layout: Layout, hop_s: float) -> None:
         self._close, self._hop_s = layout.close, hop_s
+        self._routing_check = RoutingCheck(layout)
         self._mics = mics = layout.diffuse.shape[1]
         self._hops: collections.deque[np.ndarray] = collections.deque(maxlen=_WINDOW_HOPS)
         self._judged_at = self._sounding_ticks = 0
@@ -94,10 +98,13 @@ class Watch:
         samples = np.concatenate(self._hops, 1).reshape(
             self._mics, len(self._hops) // TICK_HOPS, -1
         )
-        window = pool_ticks(analyse_ticks(samples))
+        analysed = analyse_ticks(samples)
+        window = pool_ticks(analysed)
+        routing = self._routing_check.judge(analysed.spectra[:, -ticks:], _LOUDNESS_KEPT**ticks)
+        misrouted = routing.flags(self._mics)
         level = typical(window.variances.mean(-1)).item()
         self._loudness = max(_LOUDNESS_KEPT**ticks * self._loudness, level)
-        found = find_symptoms(window, self._close, np.asarray(self._loudness))
+        found = find_symptoms(window, self._close, np.asarray(self._loudness), misrouted)
         self._sounding = bool(found.sharing.any())
         self._sounding_ticks += self._sounding
         span_s = (len(self._hops) + (_STRIKES - 1) * TICK_HOPS) * self._hop_s
@@ -117,6 +124,8 @@ class Watch:
             if self._flipped.pop(mic, None) is None:
                 self._flipped[mic] = self._record(mic, "inverted", span_s, FLIPPED)
 
+        if self._hops_done >= _PATIENCE_TICKS * TICK_HOPS:
+            self.verdict = self.verdict or routing.verdict
         if self._hops_done == _PATIENCE_TICKS * TICK_HOPS and not self._sounding_ticks:
             if not self._loudness and not self.faults:
                 self.verdict = ALL_SILENT
@@ -130,7 +139,9 @@ class Watch:
 
     def _see(self, mic: int, kind: str, since_s: float) -> None:
         self._healthy_ticks[mic] = 0
-        if mic not in self._spoiled:
+        known = self.faults[self._spoiled[mic]].kind if mic in self._spoiled else None
+        # A late channel passes for a deaf one until enough of it has been heard.
+        if known is None or (kind in ROUTING_KINDS and known not in ROUTING_KINDS):
             self._spoiled[mic] = self._record(mic, kind, since_s, KEPT)
         place = self._spoiled[mic]
         fault = self.faults[place]
@@ -140,7 +151,7 @@ class Watch:
 
     def _rewire(self) -> None:
         kinds = {mic: self.faults[place].kind for mic, place in self._spoiled.items()}
-        dead = np.array([kinds.get(mic) == "dead" for mic in range(self._mics)])
+        dead = np.array([kinds.get(mic) in USELESS_KINDS for mic in range(self._mics)])
         used = usable(dead, np.array([mic in kinds for mic in range(self._mics)]))
         self.wiring = Wiring(used, tuple(mic for mic in used if mic in self._flipped))
         for mic, place in self._spoiled.items():

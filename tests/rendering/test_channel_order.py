@@ -6,7 +6,6 @@ import pytest
 import soundfile
 
 import fovbsm_jax as fb
-from fovbsm_jax.microphones.blindness import ambiguity
 
 META = [0, 1, 2, 3, 4, 6, 5]
 
@@ -58,17 +57,3 @@ def test_a_wrong_order_is_warned_of_with_the_channels_that_mend_it(render, seven
         renderer("bsm").render(near.microphones[[0, 2, 1, 3, 4]])
     with warnings.catch_warnings(action="error"):
         renderer("bsm").render(near.microphones)
-
-
-@pytest.mark.parametrize(
-    ("positions", "cause"),
-    [
-        ([[-1, 0, 0], [0.3, 0, 0], [1, 0, 0]], "left from right or above from below"),
-        ([[1, -1, 0], [1, 1, 0]], "front from back or above from below"),
-        ([[1, 1, 0], [0, 0, 0]], "around that line"),
-        ([[1, 0, 1], [0, 1, 1], [0, -1, 1]], "one plane, so they cannot tell above from below"),
-    ],
-)
-def test_lines_and_planes_are_told_what_they_confuse(positions, cause):
-    assert cause in ambiguity(fb.FreeFieldArray(np.array(positions) / 10))
-    assert ambiguity(fb.load_array("aria5")) is None

@@ -1,0 +1,134 @@
+"""Faults that arise behind the microphones: a channel that is out of step, or copies another.
+
+Both show in the coherence γ of a pair of channels, bin by bin. A copy has γ = ±1 throughout. The
+inverse transform of γ is a cross-correlation, whose peak no direction can move further from 0 than
+the time that sound takes to cross the array.
+"""
+
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex
+
+from fovbsm_jax.microphones.bands import BIN_HZ, WINDOW_TICKS, Layout, as_coherence, narrow_bands
+from fovbsm_jax.microphones.faults import ALL_SAME, OUT_OF_STEP, ROUTING_KINDS
+from fovbsm_jax.microphones.order import CLEAR_GAIN, OrderFit
+
+_LAGS_S = np.roll(np.arange(-256, 768), -256) / (1024 * BIN_HZ)
+"""A tick's correlation repeats after 64 ms. It is read from -16 to 48 ms: late is likelier."""
+_DETOUR, _SLACK_S = 1.2, 6e-5
+"""Sound bends round a head that positions leave out, and the lags are 62 µs apart."""
+_PEAK_OVER_RMS, _PEAK_OVER_RIVAL = 6, 1.5
+_BASS_BINS = 96
+"""To 1.5 kHz. Behind a head an echo can outdo the direct sound, but only in the treble."""
+_SAME = 0.999
+"""The squared real coherence of a copy, in most bins."""
+_ONE_WAVE = 0.95
+"""The share of the power that one wave explains where there is no room and no noise."""
+
+
+class Routing(NamedTuple):
+    """What is wrong with the channels."""
+
+    twins: dict[int, int]
+    """For each copy, the microphone whose signal it has."""
+    lags_s: dict[int, float]
+    """For each channel that is out of step, how late it is."""
+    verdict: str | None = None
+    """What is wrong, if no minority is to blame."""
+
+    def flags(self, mics: int) -> Bool[np.ndarray, "kind mic"]:
+        """In the order of `ROUTING_KINDS`."""
+        kinds = {mic: "late" if lag_s > 0 else "early" for mic, lag_s in self.lags_s.items()}
+        kinds |= dict.fromkeys(self.twins, "copy")
+        return np.array([[kinds.get(mic) == x for mic in range(mics)] for x in ROUTING_KINDS])
+
+
+def prevailing(findings: Sequence[Routing]) -> Routing:
+    """All that was found in the course of a recording, and its most frequent verdict."""
+    return Routing(
+        {mic: twin for found in findings for mic, twin in found.twins.items()},
+        {mic: lag_s for found in findings for mic, lag_s in found.lags_s.items()},
+        statistics.mode(found.verdict for found in findings),
+    )
+
+
+class RoutingCheck:
+    """Sums cross-spectra. Loud sound outweighs a pause, so a finding lasts through one."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._ticks = layout, 0
+        self._possible = np.abs(_LAGS_S) <= _DETOUR * layout.crossing_s + _SLACK_S
+        self._cross = np.zeros(())
+        self._originals: set[int] = set()
+        """The last choice among twins, which only a clear gain overturns."""
+
+    def judge(self, spectra: Complex[np.ndarray, "mic tick bin"], kept: float) -> Routing:
+        """Add new ticks to the share `kept` of the earlier ones."""
+        by_bin = np.ascontiguousarray(spectra.transpose(2, 0, 1), complex)
+        self._cross = kept * self._cross + by_bin @ by_bin.conj().swapaxes(1, 2)
+        self._ticks += spectra.shape[1]
+        if self._ticks < WINDOW_TICKS:
+            return Routing({}, {})
+        coherence = as_coherence(self._cross[1:])
+        same = np.mean(coherence.real**2 > _SAME, 0) > 0.5
+        sounding = same.diagonal()
+        if sounding.sum() > 1 and same[sounding][:, sounding].all():
+            return Routing({}, {}, None if self._is_one_wave(sounding) else ALL_SAME)
+        twins, lags_s = self._twins(same), self._lags_s(coherence)
+        if 2 * len(lags_s) >= len(same):
+            return Routing(twins, {}, OUT_OF_STEP)
+        return Routing(twins, lags_s)
+
+    def _is_one_wave(self, sounding: np.ndarray) -> bool:
+        """A simulated wave reaches two microphones alike if it comes from between them."""
+        covariance = narrow_bands(self._cross)[:, sounding][..., sounding]
+        powers = np.einsum("bmm->b", covariance).real
+        audible = powers >= 1e-4 * powers.max()
+        phases = np.exp(1j * np.angle(self._layout.waves[audible][:, sounding]))
+        steered = np.sum(phases.conj() * (as_coherence(covariance[audible]) @ phases), 1).real
+        return bool(steered.mean(0).max() > _ONE_WAVE * sounding.sum() ** 2)
+
+    def _twins(self, same: Bool[np.ndarray, "mic mic"]) -> dict[int, int]:
+        """Of channels with one signal, the original is that at whose place the signal fits best."""
+        groups = {tuple(np.flatnonzero(row).tolist()) for row in same if row.sum() > 1}
+        if not groups or self._is_one_wave(same.diagonal()):
+            return {}
+        single = np.flatnonzero(same.sum(1) == 1).tolist()
+        covariance = narrow_bands(self._cross)[None]
+
+        def fit(mic: int) -> float:
+            mics = [*single, mic]
+            among = OrderFit(
+                covariance[:, :, mics][..., mics], self._layout.select(mics), all_bands=True
+            )
+            return among.score(range(len(mics))) + CLEAR_GAIN * (mic in self._originals)
+
+        originals = {group: max(group, key=fit) for group in groups}
+        self._originals = set(originals.values())
+        return {mic: x for group, x in originals.items() for mic in group if mic != x}
+
+    def _lags_s(self, coherence: Complex[np.ndarray, "bin mic mic"]) -> dict[int, float]:
+        """The channels that are out of step with two others or more, and in step with fewer."""
+        pairs = np.triu_indices(coherence.shape[1], 1)
+        spectra = np.pad(coherence[:, *pairs].T, ((0, 0), (1, 0)))
+        correlation, bass = (
+            np.abs(np.fft.irfft(spectra[:, :end], len(_LAGS_S))) for end in (None, _BASS_BINS)
+        )
+        best = correlation.argmax(1)
+        peak, within = correlation.max(1), correlation[:, self._possible].max(1)
+        clear = peak > _PEAK_OVER_RMS * np.sqrt(np.mean(correlation**2, 1))
+        lag_s, apart, together = np.zeros((3, *coherence.shape[1:]))
+        lag_s[pairs] = _LAGS_S[best]
+        lag_s.T[pairs] = _LAGS_S[-best]
+        in_bass = bass[np.arange(len(best)), best] > bass[:, self._possible].max(1)
+        apart[pairs] = clear & in_bass & (peak > _PEAK_OVER_RIVAL * within)
+        together[pairs] = clear & (peak == within)
+        apart, together = apart + apart.T, together + together.T
+        blamed = apart.sum(1) > np.maximum(together.sum(1), 1)
+        return {
+            mic: float(np.median(lag_s[mic, apart[mic] > 0]))
+            for mic in np.flatnonzero(blamed).tolist()
+        }

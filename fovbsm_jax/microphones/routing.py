@@ -76,7 +76,7 @@ class RoutingCheck:
         same = np.mean(coherence.real**2 > _SAME, 0) > 0.5
         sounding = same.diagonal()
         if sounding.sum() > 1 and same[sounding][:, sounding].all():
-            return Routing({}, {}, None if self._is_one_wave(sounding) else ALL_SAME)
+            return Routing({}, {}, ALL_SAME)
         twins, lags_s = self._twins(same), self._lags_s(coherence)
         if 2 * len(lags_s) >= len(same):
             return Routing(twins, {}, OUT_OF_STEP)

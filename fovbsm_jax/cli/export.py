@@ -21,7 +21,10 @@ _DEFAULT_RATE_HZ = 48000
 
 @dataclass(frozen=True)
 class Options(RenderingOptions):
-    """Write FIR filters from each microphone to each ear. Without --input the default is BSM."""
+    """Write FIR filters from each microphone to each ear, or to each channel of Ambisonics.
+
+    Without --input the default method is bsm, or bsm-tuned for Ambisonics.
+    """
 
     output: tyro.conf.Positional[Path]
     """A .sofa file, or a .wav file with a .json file beside it."""
@@ -30,6 +33,9 @@ class Options(RenderingOptions):
     written, for the head as it is when that segment starts."""
     rate: int | None = None
     """The filters' sample rate. The default is the input's, or else 48000."""
+    matrix: bool = False
+    """Give the WAV one channel for each output, with the microphones' filters end to end, as
+    SPARTA's matrixconv and mcfx_convolver want. Otherwise it has a channel for each filter."""
 
 
 def _for_recording(
@@ -66,8 +72,9 @@ def run(options: Options) -> None:
     from fovbsm_jax.filters.apply import fir_taps
     from fovbsm_jax.io.atomic import refuse_overwrite
     from fovbsm_jax.io.audio import open_recording
-    from fovbsm_jax.io.filters import save_filters
+    from fovbsm_jax.io.filters import check_filter_path, save_filters
 
+    check_filter_path(options.output, options.matrix)
     for path in (options.output, options.output.with_suffix(".json")):
         refuse_overwrite(path, [*options.input, *options.settings_files()])
     files = options.file_renderer(has_sound=bool(options.input), steady=True)
@@ -80,8 +87,10 @@ def run(options: Options) -> None:
         )
     bulk = round(rig.hrtf.bulk_delay_s * rig.rate_hz)
     taps = np.pad(np.asarray(fir_taps(filters)), ((0, 0), (0, 0), (bulk, 0)))
-    save_filters(options.output, taps, rig.rate_hz, rig.hop, f"fovbsm {method} filters")
+    title = f"fovbsm {method} filters"
+    save_filters(options.output, taps, rig.rate_hz, rig.hop, title, options.matrix)
+    outputs = "2 ears" if options.ambisonics is None else f"{len(taps)} AmbiX channels"
     print(
-        f"{options.output}: {rig.array.count} microphones to 2 ears, {taps.shape[-1]} taps at "
+        f"{options.output}: {rig.array.count} microphones to {outputs}, {taps.shape[-1]} taps at "
         f"{rig.rate_hz} Hz, latency {rig.hop} samples ({1000 * rig.hop / rig.rate_hz:.1f} ms)"
     )

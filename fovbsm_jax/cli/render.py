@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Options(RenderingOptions):
-    """Turn array recordings into binaural audio with the same rate and length."""
+    """Turn array recordings into binaural audio, or Ambisonics, with the same rate and length."""
 
     paths: Annotated[
         tyro.conf.Positional[tuple[Path, ...]], tyro.conf.arg(metavar="INPUT... OUTPUT")
@@ -38,7 +38,7 @@ class Options(RenderingOptions):
 
 
 def _folder_jobs(source: Path, target: Path) -> list[tuple[list[Path], Path]]:
-    from fovbsm_jax.io.audio import find_audio
+    from fovbsm_jax.io.audio import find_recordings
 
     if target.is_file():
         raise InputError(f"{target}: the input is a folder, so the output must be one too.")
@@ -47,7 +47,7 @@ def _folder_jobs(source: Path, target: Path) -> list[tuple[list[Path], Path]]:
     )
     files = [
         f
-        for f in find_audio(source)
+        for f in find_recordings(source)
         if not (inside and f.resolve().is_relative_to(target.resolve()))
     ]
     if not files:

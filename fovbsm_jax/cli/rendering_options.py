@@ -23,8 +23,8 @@ class RenderingOptions(TrackOptions):
     """What decides the filters."""
 
     method: Annotated[str | None, tyro.conf.arg(metavar="NAME|MODULE:CLASS")] = None
-    """focus, focus-search, net, fov, bsm, bsm-tuned, or your own class. The default is that of
-    --model, or else focus."""
+    """beam, focus, focus-search, net, fov, bsm, bsm-tuned, or your own class. The default is that
+    of --model, or else beam."""
     array: str | None = None
     """aria5, aria7, aria7-meta, semicircle6, a file of positions or a SOFA file of measured
     responses. By default seven channels are Aria's, in the order that fits, and others aria5."""
@@ -43,7 +43,7 @@ class RenderingOptions(TrackOptions):
     fov: tuple[float, float, float, float] = (0.0, 0.0, 60.0, 20.0)
     """For the method fov: the centre's azimuth and elevation, then the two half-widths."""
     most_sources: int = 3
-    """For focus: the most point sources to look for, from 1 to 8."""
+    """For beam and focus: the most point sources to look for, from 1 to 8."""
     regularisation: float | None = None
     """λ of the solve, in place of the method's own. The paper's is 0.001, and real devices want
     about 4. A method that sets λ from the sound takes it as a floor."""
@@ -51,9 +51,11 @@ class RenderingOptions(TrackOptions):
     """Give near sources the paper's far-field ears."""
     voice: Path | None = None
     """The wearer's own voice, as a file from `fovbsm enrol`. Or auto, to recognise the wearer with
-    no enrolment, as focus does by default; or off."""
+    no enrolment, as beam and focus do by default; or off."""
     voice_gain_db: float = 0.0
     """How much louder the wearer's voice is made, up to 20. Negative is quieter."""
+    ambisonics: Annotated[int | None, tyro.conf.arg(metavar="ORDER")] = None
+    """Give AmbiX (ACN, SN3D) of this order, 1 to 5, in place of two ears."""
     check_microphones: bool = True
     """Leave out faulty microphones, and warn of them and of channels in the wrong order."""
 
@@ -86,24 +88,29 @@ class RenderingOptions(TrackOptions):
         from fovbsm_jax.filters.masks import FieldOfView
         from fovbsm_jax.io.arrays import load_array
         from fovbsm_jax.io.hrtf import load_hrtf
-        from fovbsm_jax.methods.registry import BASELINE, Settings, choose_method
+        from fovbsm_jax.methods.registry import BASELINE, TUNED_BASELINE, Settings, choose_method
         from fovbsm_jax.rendering.files import FileRenderer
         from fovbsm_jax.rendering.inputs import InputReader
+        from fovbsm_jax.rendering.setup import check_ambisonics
 
         keep_compiled_code()
         _ = self.track_log  # A bad track should not wait for the first recording.
         options = Settings(
             FieldOfView(*self.fov), self.most_sources, self.voice, self.voice_gain_db
         )
-        name = self.method or (None if has_sound or self.model else BASELINE)
+        fixed = BASELINE if self.ambisonics is None else TUNED_BASELINE
+        name = self.method or (None if has_sound or self.model else fixed)
         choice = choose_method(name, self.model, options)
+        if self.ambisonics is not None:
+            check_ambisonics(choice, self.ambisonics, self.hrtf)
         array = load_array(self.array) if self.array else None
         reader = InputReader(
             choice, array, self.array, self.channels, self.check_microphones, _note
         )
         near_field = False if self.no_near_field else None
+        hrtf = load_hrtf(self.hrtf) if self.ambisonics is None else None
         return FileRenderer(
-            reader, load_hrtf(self.hrtf), self.regularisation, near_field, **settings
+            reader, hrtf, self.regularisation, near_field, self.ambisonics, **settings
         )
 
 

@@ -67,8 +67,12 @@ def check_shapes(method: str, rig: Rig, estimate: Any) -> Estimate:
             jnp.broadcast_to(nearness, (count,)),
             jnp.broadcast_to(strengths, (rows, count)),
         )
-    weights, _, regularisation, phase_share = estimate
-    return Estimate(as_real(weights), sources, as_real(regularisation), as_real(phase_share))
+    return estimate._replace(  # A subclass may carry more.
+        weights=as_real(estimate.weights),
+        sources=sources,
+        regularisation=as_real(estimate.regularisation),
+        phase_share=as_real(estimate.phase_share),
+    )
 
 
 def check_values(method: str, estimate: Estimate, time_s: float) -> None:

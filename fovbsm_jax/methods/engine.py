@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.filters.design import REGULARISATION
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources, design_filters
+from fovbsm_jax.filters.solve import REGULARISATION
 from fovbsm_jax.methods.checks import check_plan, check_shapes, check_stretches
 from fovbsm_jax.methods.interface import Heard, Hops, Moment, Plan, Spectra, Stretch
 from fovbsm_jax.methods.reports import describe_sources
@@ -81,6 +81,8 @@ class Adapter:
     """Whether near sources get near-field ears, unless the user says."""
     one_array = _Attribute(False)
     """Whether it needs all the microphones that it was made for."""
+    makes_ambisonics = _Attribute(False)
+    """Whether it serves a rig whose ears are spherical harmonics."""
     glides_briskly = _Attribute(False)
     """Whether a stream reaches new filters in four equal steps, not by 40 % of the rest a hop."""
     # These only inform: `Engine` shows them.

@@ -46,6 +46,14 @@ def _reseeded(module: nnx.Module, seed: Array | None) -> Any:
     return nnx.merge(graph, keys, *rest, copy=True)
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class _ConcreteRig:
+    """A rig that `jit` does not trace. Each gets a compiled step of its own."""
+
+    rig: Rig
+
+
 @dataclass(frozen=True)
 class OwnLearning(Learning):
     """Training starts from the weights that the module has, and leaves the module as it is."""
@@ -69,13 +77,23 @@ class OwnLearning(Learning):
     def outline(self, dtype: Any = None) -> nnx.Module:
         return nnx.clone(self.module)
 
-    def losses(self, module: nnx.Module, rig: Rig, context: None, batch: Batch) -> Terms:
+    def context(self, rig: Rig) -> _ConcreteRig | None:
+        """`prepare` sees the rig's values, as it does in rendering."""
+        method = adapt(type(self.module).__name__, self.module)
+        return _ConcreteRig(rig) if "prepare" in method.parts else None
+
+    def losses(
+        self, module: nnx.Module, rig: Rig, context: _ConcreteRig | None, batch: Batch
+    ) -> Terms:
         return self.losses_by(_nmse, module, rig, context, batch)
 
     def attempt(
-        self, module: nnx.Module, rig: Rig, context: None, scene: Batch
+        self, module: nnx.Module, rig: Rig, context: _ConcreteRig | None, scene: Batch
     ) -> tuple[Estimate, Plan]:
         name = type(module).__name__
-        method = adapt(name, adapt(name, _reseeded(module, scene.seeds)).prepare(rig))
+        method = adapt(name, _reseeded(module, scene.seeds))
+        if context is not None:
+            with jax.ensure_compile_time_eval():  # Only what depends on the weights is traced.
+                method = adapt(name, method.prepare(context.rig))
         estimate = check_shapes(name, rig, method.estimate(rig, stft(scene.microphones, rig.hop)))
         return estimate, method.plan(rig, estimate)

@@ -59,11 +59,10 @@ def _as_bsm(rig: Rig, outline: Estimate) -> Estimate:
     if sources is not None:
         front, *others = sources
         sources = Sources(filled(front, jnp.eye(3)[0]), *(filled(part, 0) for part in others))
-    return Estimate(
-        filled(outline.weights, 1),
-        sources,
-        filled(outline.regularisation, rig.design.regularisation),
-        filled(outline.phase_share, 0),
+    return jax.tree.map(jnp.zeros_like, outline)._replace(
+        weights=filled(outline.weights, 1),
+        sources=sources,
+        regularisation=filled(outline.regularisation, rig.design.regularisation),
     )
 
 

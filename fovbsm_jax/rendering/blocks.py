@@ -76,10 +76,10 @@ class PartReader:
 
 def realigned(blocks: Iterator[np.ndarray], early: int, frames: int) -> Iterator[np.ndarray]:
     """Exactly `frames` samples of the blocks, `early` samples earlier (later, if negative)."""
-    skip = max(early, 0)
-    for block in itertools.chain([np.zeros((2, skip - early), np.float32)], blocks):
-        kept = np.asarray(block)[:, skip:][:, :frames]
-        skip, frames = max(skip - block.shape[1], 0), frames - kept.shape[1]
+    for block in blocks:
+        kept = block[:, early:] if early >= 0 else np.pad(block, ((0, 0), (-early, 0)))
+        kept = np.asarray(kept)[:, :frames]
+        early, frames = max(early - block.shape[1], 0), frames - kept.shape[1]
         yield kept
         if not frames:
             return

@@ -30,6 +30,7 @@ class Input(NamedTuple):
 
     recording: Recording
     array_name: str
+    """Empty for samples that were given in Python."""
     channels: list[int]
     """Each microphone's channel."""
     survey: Survey
@@ -42,6 +43,8 @@ class Input(NamedTuple):
 
     def called(self, mic: int) -> str:
         """What messages call a microphone."""
+        if not self.array_name:
+            return f"microphone {mic}"
         paths, channel = self.recording.paths, self.channels[mic]
         path = paths[channel if len(paths) > 1 else 0]
         return f"{path}: channel {channel} (microphone {mic} of {self.array_name})"
@@ -95,6 +98,8 @@ class InputReader:
         return recording.array_name is not None and not self.channels
 
     def _array_and_channels(self, recording: Recording) -> tuple[str, list[int]]:
+        if self.array is None:
+            recording.check_built_in_array()
         count, name = recording.channels, self.default_name
         chosen = list(parse_channels(self.channels, count) if self.channels else range(count))
         if self.array is None and len(chosen) == BUILT_IN[_META].count:

@@ -15,22 +15,22 @@ from fovbsm_jax.compiling.running_ahead import running_ahead
 from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.solve import Filters
+from fovbsm_jax.io.audio import open_recording
 from fovbsm_jax.methods.checks import check_output
 from fovbsm_jax.methods.engine import Engine
 from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan
 from fovbsm_jax.methods.model import Model
-from fovbsm_jax.microphones.blindness import ambiguity
 from fovbsm_jax.microphones.faults import MicrophoneFault, Wiring, warn
 from fovbsm_jax.microphones.survey import Part, survey, whole
 from fovbsm_jax.rendering.blocks import (
     Blocks,
     PartReader,
-    blocks_of,
     checked_signals,
     in_hops,
     realigned,
 )
 from fovbsm_jax.rendering.head import HeadTrack, check_head_track
+from fovbsm_jax.rendering.inputs import Input
 from fovbsm_jax.rendering.mixer import (
     advance,
     advance_own,
@@ -41,7 +41,7 @@ from fovbsm_jax.rendering.mixer import (
     start_own,
     turned_rig,
 )
-from fovbsm_jax.rendering.reports import Segment, joined
+from fovbsm_jax.rendering.reports import Log, OnSegment, Segment, joined
 from fovbsm_jax.rendering.setup import EngineOptions, load_setup, warn_of_stand_in
 
 _SHARES = (1 / 4, 1 / 3, 1 / 2, 1.0)
@@ -49,7 +49,6 @@ _SHARES = (1 / 4, 1 / 3, 1 / 2, 1.0)
 _AHEAD = 8
 """Blocks by which reading results lags, so that the computation runs ahead of Python."""
 _KEPT_ENGINES = 4
-OnSegment = Callable[[Segment, Any], None]
 
 
 _start_mixing, _start_own, _advance_own = map(stored_jit, (start_mixing, start_own, advance_own))
@@ -60,7 +59,7 @@ _advance = {
 
 
 class _Audio(NamedTuple):
-    binaural: Float[np.ndarray, "2 sample"]
+    binaural: Float[np.ndarray, "channel sample"]
     segments: list[Segment]
     filters: list[Filters]
 
@@ -69,7 +68,8 @@ class Rendering(_Audio):
     """Binaural audio, and what the method made of the scene. It unpacks to the first three.
 
     Attributes:
-        binaural: The left and the right ear, with the input's rate and length.
+        binaural: The left and the right ear, or the channels of Ambisonics, with
+            the input's rate and length.
         segments: The stretches with one estimate each.
         filters: Each segment's steady filters at its start, as (bin, ear, mic). A microphone that
             is left out has zeros.
@@ -195,7 +195,7 @@ class Renderer:
         check_microphones: Leave out faulty microphones and correct inverted ones, and warn of
             them, of channels in the wrong order, and of an array that confuses directions.
         **options: The keyword arguments of `prepare_engine`, such as `regularisation`,
-            `near_field`, `voice` and `voice_gain_db`.
+            `near_field`, `voice`, `voice_gain_db` and `ambisonics`.
 
     Example:
         >>> import numpy as np
@@ -220,6 +220,7 @@ class Renderer:
         self._setup = load_setup(method, array, hrtf, rate_hz, model, **options)
         self.engine, self.steady, self._checks = self._setup.engine, steady, check_microphones
         self._engine_for = functools.lru_cache(_KEPT_ENGINES)(self._new_engine)
+        self._warn_of_array = functools.cache(self._setup.warn_of_ambiguity)  # Once.
 
     def render(self, signals: ArrayLike, head_deg: HeadTrack | ArrayLike = (0, 0, 0)) -> Rendering:
         """Render a recording. Whatever is doubtful about it gives an `InputWarning`.
@@ -240,28 +241,36 @@ class Renderer:
         samples, rate_hz = checked_signals(signals, self._setup.array.count), self._setup.rate_hz
         if not (frames := samples.shape[1]):
             raise InputError("the signals are empty.")
-        head = check_head_track(head_deg, frames / rate_hz)
+        recording = open_recording(samples, rate_hz)
+        head = check_head_track(head_deg, recording.duration_s)
         layout = self._setup.layout if self._checks else None
-        found = survey(blocks_of(samples), frames, rate_hz, layout)
-        if layout is not None:
-            found.tell("signals", "microphone {}".format)
-            if order := found.better_order(layout):
-                warn(f"signals: another order fits the array much better. Try signals[{order}].")
+        found = survey(recording.blocks, frames, rate_hz, layout)
+        if layout is not None and (order := found.better_order(layout)):
+            warn(f"signals: another order fits the array much better. Try signals[{order}].")
         segments: list[Segment] = []
         filters: list[Filters] = []
-        events: list[Event] = []
 
         def keep(segment: Segment, plan: Plan) -> None:
             segments.append(segment)
             filters.append(plan.filters)
 
-        blocks = blocks_of(samples - found.levels.offsets[:, None])
-        output = self.render_blocks(blocks, frames, head, keep, events.append, found.parts)
-        rendering = Rendering(np.concatenate(list(output), 1), segments, filters)
-        rendering.events, rendering.faults = joined(events, frames / rate_hz), found.faults
-        if self._checks and self.engine.listens and (doubt := ambiguity(self._setup.array)):
-            warn(f"array: {doubt}")
+        source, log = Input(recording, "", list(range(len(samples))), found), Log(keep, plans=True)
+        rendering = Rendering(np.hstack(list(self._render(source, head, log))), segments, filters)
+        rendering.events, rendering.faults = joined(log.events, recording.duration_s), log.faults
         return rendering
+
+    def _render(self, source: Input, head: HeadTrack, log: Log) -> Iterator[np.ndarray]:
+        """The way of every recording whose microphones have been surveyed, in memory or not."""
+        frames, parts = source.recording.frames, source.survey.parts
+        if self._checks:
+            source.survey.tell(source.recording.name, source.called)
+            self._warn_of_array()
+        yield from self.render_blocks(
+            source.blocks, frames, head, log.on_segment, log.events.append, parts, plans=log.plans
+        )
+        used = {self._wired(wiring)[0].method for wiring in {part.wiring for part in parts}}
+        log.method = self.engine.method if self.engine.method in used else used.pop()
+        log.faults = source.survey.faults
 
     def render_blocks(
         self,
@@ -286,7 +295,7 @@ class Renderer:
             plans: False gives `on_segment` None for the plan, which can spare its solve.
 
         Returns:
-            Blocks (2, sample) of any size, `frames` samples in all.
+            Blocks (channel, sample) of any size, `frames` samples in all.
 
         Example:
             >>> import numpy as np
@@ -324,10 +333,6 @@ class Renderer:
         engine, reason = self._engine_for(wiring.used)
         as_recorded = engine is self.engine and not wiring.flipped
         return engine, reason, None if as_recorded else wiring.matrix(self.engine.rig.array.count)
-
-    def _methods_used(self, parts: Sequence[Part]) -> set[str]:
-        """The names of the method and of any stand-in that these parts are rendered by."""
-        return {self._wired(wiring)[0].method for wiring in {part.wiring for part in parts}}
 
     def _steps(
         self, blocks: Blocks, frames: int, parts: Sequence[Part], on_event: Callable[[Event], None]

@@ -1,6 +1,7 @@
 """What a method heard, in the terms of `render --report`. Directions are in the array's frame."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from fovbsm_jax.methods.interface import Event
@@ -32,6 +33,23 @@ class Segment(NamedTuple):
     end_s: float
     sources: list[dict[str, Any]]
     minor_sources: list[dict[str, Any]]
+
+
+OnSegment = Callable[[Segment, Any], None]
+"""Takes a segment and its `Plan`."""
+
+
+@dataclass
+class Log:
+    """What is learnt while a recording is rendered."""
+
+    on_segment: OnSegment
+    plans: bool
+    """Whether `on_segment` reads the plans."""
+    method: str = ""
+    """The method's name, or the stand-in's if that rendered everything."""
+    events: list[Event] = field(default_factory=list)
+    faults: tuple[MicrophoneFault, ...] = ()
 
 
 def joined(events: Iterable[Event], duration_s: float) -> tuple[Event, ...]:

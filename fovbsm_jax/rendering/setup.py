@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.filters.ambisonics import MOST_ORDER, harmonics, is_ambisonic, without_magls
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import GRID_SIZE, Rig, rig_on_grid
 from fovbsm_jax.io.arrays import load_array
@@ -31,6 +33,7 @@ from fovbsm_jax.methods.registry import (
     require_fit,
 )
 from fovbsm_jax.microphones.bands import Layout, layout_of
+from fovbsm_jax.microphones.blindness import ambiguity
 from fovbsm_jax.microphones.faults import warn
 
 ONE_ARRAY = "it serves only the array that it was made for."
@@ -44,7 +47,8 @@ def warn_of_stand_in(stand_in: str, method: str, reason: str) -> None:
 def _rig(
     rate_hz: int, near_field: bool, array: MicrophoneArray, hrtf: Responses, grid: Any, scale: float
 ) -> Rig:
-    return rig_on_grid(array, hrtf, grid, rate_hz, scale, near_field)
+    rig = rig_on_grid(array, hrtf, grid, rate_hz, scale, near_field)
+    return without_magls(rig) if is_ambisonic(rig) else rig
 
 
 @functools.cache
@@ -63,6 +67,7 @@ class EngineOptions(TypedDict, total=False):
         near_field: False gives near sources the paper's far-field ears.
         voice: The wearer's enrolled voice, or its file.
         voice_gain_db: How much louder the wearer's voice is made.
+        ambisonics: The order of AmbiX to give in place of two ears.
 
     Example:
         >>> import fovbsm_jax as fb
@@ -78,6 +83,7 @@ class EngineOptions(TypedDict, total=False):
     near_field: bool | None
     voice: Any
     voice_gain_db: float
+    ambisonics: int | None
 
 
 @dataclass(frozen=True)
@@ -90,6 +96,7 @@ class Setup:
     rate_hz: int
     regularisation: float | None
     near_field: bool | None
+    array_name: str
 
     @functools.cached_property
     def engine(self) -> Engine:
@@ -117,6 +124,11 @@ class Setup:
         least = rig.design.regularisation if self.regularisation else None
         return jax.device_put(Engine(self.choice.name, rig, ready, ready.listens, least))
 
+    def warn_of_ambiguity(self) -> None:
+        """Say which directions the array confuses, if the method listens for directions."""
+        if self.engine.listens and (doubt := ambiguity(self.array)):
+            warn(f"{self.array_name}: {doubt}")
+
     def engine_for(self, mics: tuple[int, ...]) -> Engine:
         """For these microphones, which may repeat. `InputError` if the method declines them."""
         if self.choice.one_array:
@@ -138,6 +150,20 @@ class Setup:
     def stand_in(self) -> "Setup":
         """The same with the tuned baseline, which serves any microphones."""
         return dataclasses.replace(self, choice=choose_method(TUNED_BASELINE))
+
+
+def check_ambisonics(choice: Choice, order: Any, hrtf: Any) -> None:
+    """Raise unless this is an order of Ambisonics that the method can give."""
+    whole = isinstance(order, numbers.Integral) and not isinstance(order, bool)
+    if not whole or not 1 <= order <= MOST_ORDER:
+        raise InputError(f"ambisonics is {order!r}; give an order from 1 to {MOST_ORDER}.")
+    if hrtf is not None:
+        raise InputError("Ambisonics has no ears, so it takes no hrtf. Give that to your decoder.")
+    if not choice.method.makes_ambisonics:
+        raise InputError(
+            f"{choice.name}, as it is set, renders for two ears and gives no Ambisonics. Leave the "
+            f"method out, or use {TUNED_BASELINE} with no voice."
+        )
 
 
 def load_setup(
@@ -162,8 +188,12 @@ def load_setup(
     if isinstance(array, str | Path):
         name, array = str(array), load_array(array)
     require_fit(method, array, name)
+    if (order := options.get("ambisonics")) is not None:
+        check_ambisonics(method, order, hrtf)
+        hrtf = harmonics(order, rate_hz)
     ears = hrtf if isinstance(hrtf, Responses) else load_hrtf(hrtf)
-    return Setup(method, array, ears, int(rate_hz), regularisation, options.get("near_field"))
+    near_field, called = options.get("near_field"), options.get("array_name", "array")
+    return Setup(method, array, ears, int(rate_hz), regularisation, near_field, called)
 
 
 def prepare_engine(
@@ -180,6 +210,7 @@ def prepare_engine(
     near_field: bool | None = None,
     voice: Any = None,
     voice_gain_db: float = 0.0,
+    ambisonics: int | None = None,
 ) -> Engine:
     """A method made ready for one array, HRTF set and rate, for `start_stream` and `stream_step`.
 
@@ -199,6 +230,8 @@ def prepare_engine(
             paper's far-field ears. The default is the method's.
         voice: The wearer's enrolled voice, or its file.
         voice_gain_db: How much louder the wearer's voice is made.
+        ambisonics: An order from 1 to 5. The output is then AmbiX, with (order + 1)² channels in
+            place of two ears, in the frame of the listener's head.
 
     Returns:
         The engine, which is a pytree.
@@ -222,4 +255,5 @@ def prepare_engine(
         near_field=near_field,
         voice=voice,
         voice_gain_db=voice_gain_db,
+        ambisonics=ambisonics,
     ).engine

@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.compiling.stored import announce_compiling
-from fovbsm_jax.methods.checks import check_output
+from fovbsm_jax.methods.checks import check_output, output_channels
 from fovbsm_jax.methods.interface import CHUNK, Event, Method
 from fovbsm_jax.methods.model import Model
-from fovbsm_jax.microphones.blindness import ambiguity
-from fovbsm_jax.microphones.faults import MicrophoneFault, describe_fault, warn
+from fovbsm_jax.microphones.faults import MicrophoneFault, describe_fault, warn, warn_of_faults
 from fovbsm_jax.microphones.watch import Watch
 from fovbsm_jax.rendering.blocks import Blocks, checked_signals, realigned
 from fovbsm_jax.rendering.failover import Failover
 from fovbsm_jax.rendering.head import HeadTrack, as_orientation
+from fovbsm_jax.rendering.inputs import Input
 from fovbsm_jax.rendering.mixer import make_plan, turned_rig
-from fovbsm_jax.rendering.reports import Segment
+from fovbsm_jax.rendering.reports import Log, OnSegment, Segment
 from fovbsm_jax.rendering.setup import ONE_ARRAY, EngineOptions, load_setup, warn_of_stand_in
 from fovbsm_jax.rendering.streaming import StreamState
 
@@ -40,10 +40,11 @@ class StreamRenderer:
         check_microphones: Leave out faulty microphones and correct inverted ones, and warn of
             them and of an array that confuses directions.
         **options: The keyword arguments of `prepare_engine`, such as `regularisation`,
-            `near_field`, `voice` and `voice_gain_db`.
+            `near_field`, `voice`, `voice_gain_db` and `ambisonics`.
 
     Attributes:
         latency_samples: How late the output is: just under 32 ms.
+        channels: How many the output has: two ears, or those of Ambisonics.
 
     Example:
         >>> import fovbsm_jax as fb
@@ -67,6 +68,7 @@ class StreamRenderer:
         self.engine, self._checks = self._setup.engine, check_microphones
         self._hop, self._mics = self.engine.rig.hop, self.engine.rig.array.count
         self.latency_samples = 2 * self._hop - 1
+        self.channels = output_channels(self.engine.rig)
         self._stream = Failover(self._setup, smoothing)
         announce_compiling()
         self.reset()
@@ -75,8 +77,8 @@ class StreamRenderer:
             if self._watch:
                 self._watch.take(hop)
         self.reset()
-        if check_microphones and self.engine.listens and (doubt := ambiguity(self._setup.array)):
-            warn(f"{options.get('array_name', 'array')}: {doubt}")
+        if check_microphones:
+            self._setup.warn_of_ambiguity()
 
     @property
     def state(self) -> StreamState:
@@ -116,9 +118,8 @@ class StreamRenderer:
         self._watch = Watch(self._setup.layout, rig.hop / rig.rate_hz) if self._checks else None
         self._faults_told, self._told = 0, set[object]([self.engine.method])
         self._waiting = np.zeros((self._mics, 0), np.float32)
-        self._ready = np.zeros(
-            (2, self._hop - 1 + round(rig.hrtf.bulk_delay_s * rig.rate_hz)), np.float32
-        )
+        late = self._hop - 1 + round(rig.hrtf.bulk_delay_s * rig.rate_hz)
+        self._ready = np.zeros((self.channels, late), np.float32)
 
     def process(self, block: ArrayLike, head_deg: ArrayLike | None = None) -> np.ndarray:
         """Render the next samples. A microphone's first fault of each kind gives an `InputWarning`.
@@ -128,7 +129,7 @@ class StreamRenderer:
             head_deg: The listener's yaw, pitch and roll, which hold until they are given again.
 
         Returns:
-            As many samples for the two ears, as (2, sample), `latency_samples` late.
+            As many samples of output, as (channel, sample), `latency_samples` late.
 
         Example:
             >>> import numpy as np
@@ -197,12 +198,29 @@ class StreamRenderer:
         """
         return self._stream.engine.tracker.happening(self._stream.state.track)
 
+    def _render(self, source: Input, head: HeadTrack, log: Log) -> Iterator[np.ndarray]:
+        """As `Renderer._render`, but the stream finds faults for itself, as it would live."""
+        recording = source.recording
+        if self._checks:
+            source.survey._replace(faults=()).tell(recording.name, source.called)
+        yield from self.render_blocks(
+            source.blocks,
+            recording.frames,
+            head,
+            log.on_segment,
+            log.events.append,
+            plans=log.plans,
+        )
+        end_s, log.method = round(recording.duration_s, 3), self.engine.method
+        log.faults = tuple(x._replace(end_s=min(x.end_s, end_s)) for x in self.faults)
+        warn_of_faults(log.faults, source.called)
+
     def render_blocks(
         self,
         blocks: Blocks,
         frames: int,
         head: HeadTrack,
-        on_segment: Callable[[Segment, Any], None],
+        on_segment: OnSegment,
         on_event: Callable[[Event], None] = lambda event: None,
         *,
         plans: bool = True,
@@ -220,7 +238,7 @@ class StreamRenderer:
             plans: False gives `on_segment` None for the plan, which can spare its solve.
 
         Returns:
-            Blocks (2, sample) of any size, `frames` samples in all.
+            Blocks (channel, sample) of any size, `frames` samples in all.
 
         Example:
             >>> import numpy as np

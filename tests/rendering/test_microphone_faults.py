@@ -138,11 +138,28 @@ def test_a_microphone_that_gives_only_hiss_is_left_out_throughout(near, layout, 
     assert watched(signals, layout).wiring.used == (0, 2, 3, 4)
 
 
-def test_a_method_for_one_array_gets_a_stand_in(renderer, near, left_out_db):
-    with pytest.warns(fb.InputWarning) as told:
-        result = renderer("net").render(spoiled(near.microphones, FAULTS[2]))
-    assert "bsm-tuned stands in for net" in str(told[-1].message)
-    assert nmse_db(result.binaural, near.ears) == pytest.approx(left_out_db, abs=0.01)
+def test_tuned_bsm_stands_in_for_a_method_of_one_array_offline_and_streamed(renderer, near):
+    signals = spoiled(near.microphones, FAULTS[2])
+    with pytest.warns(fb.InputWarning, match="microphone 2 is dead"):
+        wanted = renderer("bsm-tuned").render(signals).binaural[:, 16000:-1000]
+    for render in (
+        lambda: renderer("net").render(signals)[0],
+        lambda: streamed(stream("net"), signals),
+    ):
+        with pytest.warns(fb.InputWarning) as told:
+            output = render()[:, 16000:-1000]
+        assert "bsm-tuned stands in for net" in str([x.message for x in told])
+        assert np.std(output - wanted) < 0.05 * np.std(wanted)
+    assert stream("net").heard() == ([], [])
+
+
+def test_a_stream_keeps_its_talker_when_a_microphone_dies_in_a_pause(near):
+    pause = 1e-5 * np.random.default_rng(0).normal(size=(5, 20000))
+    pause[2, 12000:] = 0
+    with pytest.warns(fb.InputWarning, match="microphone 2 is dead"):
+        streamed(stream("focus"), np.hstack([near.microphones[:, :24000], pause]))
+    assert stream("focus").state.routing[2, 2] == 0
+    assert stream("focus").heard()[0][0]["azimuth_deg"] == pytest.approx(40, abs=5)
 
 
 def test_a_recording_with_no_working_microphone_gets_a_message(renderer, near):

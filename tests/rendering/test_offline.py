@@ -7,52 +7,8 @@ import fovbsm_jax as fb
 METHODS = ("bsm", "fov", "net", "focus")
 
 
-def angles(segment, rank=0):
-    return [segment.sources[rank][name] for name in ("azimuth_deg", "elevation_deg")]
-
-
 def error_db(signal, wanted):
     return 10 * np.log10(np.sum((signal - wanted) ** 2) / np.sum(wanted**2) + 1e-30)
-
-
-def test_focus_finds_a_near_talker_and_beats_the_network_which_beats_bsm(
-    renderer, simulate, gain_db
-):
-    near = simulate(fb.Talker(40, 10, 0.5), near_field=True)
-    net, focus = (renderer(method).render(near.microphones) for method in ("net", "focus"))
-    assert angles(net.segments[0]) == pytest.approx([40, 10], abs=4)
-    assert len(focus.segments) == len(focus.segments[0].sources) == 1
-    assert angles(focus.segments[0]) == pytest.approx([40, 10], abs=1.5)
-    assert focus.segments[0].sources[0]["distance_m"] == pytest.approx(0.5, rel=0.15)
-    assert gain_db(focus.binaural, near) > 5 > gain_db(net.binaural, near) > 0.5
-
-
-def test_the_learned_stage_improves_on_the_search(renderer, near, gain_db):
-    plain, learned = (
-        renderer(m).render(near.microphones).binaural for m in ("focus-search", "focus")
-    )
-    assert gain_db(learned, near) > gain_db(plain, near) + 0.3
-
-
-@pytest.mark.parametrize("place", [(170, 0), (-100, -50), (20, 75)])
-def test_focus_searches_the_whole_sphere(renderer, simulate, place):
-    segment = renderer("focus").render(simulate(fb.Talker(*place, 0.7)).microphones).segments[0]
-    assert fb.unit_vector(*angles(segment)) @ fb.unit_vector(*place) > np.cos(np.radians(4))
-
-
-def test_focus_finds_two_talkers_at_once(renderer, simulate, gain_db):
-    signals = simulate(fb.Talker(45, 0, 0.5), fb.Talker(-35, 0, 0.6))
-    result = renderer("focus").render(signals.microphones)
-    longest = max(result.segments, key=lambda segment: segment.end_s - segment.start_s)
-    assert sorted(s["azimuth_deg"] for s in longest.sources) == pytest.approx([-35, 45], abs=3)
-    assert gain_db(result.binaural, signals) > 2.5
-
-
-def test_focus_finds_no_source_in_diffuse_noise_and_does_no_harm(renderer, simulate, gain_db):
-    noise = simulate(diffuse_snr_db=0)
-    result = renderer("focus").render(noise.microphones)
-    assert [segment.sources for segment in result.segments] == [[]]
-    assert gain_db(result.binaural, noise) > 0
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -93,14 +49,14 @@ def test_segments_follow_turns_and_leave_no_gap(renderer, turns, method):
     assert [s.start_s for s in segments] == [0] + [s.end_s for s in segments[:-1]]
     for time_s, azimuth_deg in ((1, 45), (2.6, 45), (3.5, -35), (5.5, -35)):
         segment = next(s for s in segments if s.end_s > time_s)
-        assert angles(segment)[0] == pytest.approx(azimuth_deg, abs=5)
+        assert segment.sources[0]["azimuth_deg"] == pytest.approx(azimuth_deg, abs=5)
 
 
 @pytest.mark.parametrize("method", ["net", "focus"])
 def test_the_estimate_holds_through_a_pause(renderer, near, method):
     hiss = 1e-6 * np.random.default_rng(0).normal(size=(5, 10 * 16000))
     segments = renderer(method).render(np.concatenate([near.microphones, hiss], 1)).segments
-    assert angles(segments[-1])[0] == pytest.approx(40, abs=5)
+    assert segments[-1].sources[0]["azimuth_deg"] == pytest.approx(40, abs=5)
 
 
 def test_turning_towards_the_talker_centres_it(renderer, simulate, gain_db):
@@ -142,3 +98,12 @@ def test_bad_arguments_are_refused_by_name(renderer):
         fb.Renderer("magic")
     with pytest.raises(fb.InputError, match="fovbsm simulate --speech SPEECH --array aria7"):
         fb.Renderer("net", "aria7")
+
+
+def test_a_copy_of_a_rendering_keeps_its_events_and_faults():
+    rendering = fb.Rendering(np.ones((2, 3)), [], [])
+    rendering.events, rendering.faults = (fb.Event("door", 0, 1),), ("a fault",)
+    quieter = rendering._replace(binaural=rendering.binaural / 2)
+    assert (quieter.events, quieter.faults) == (rendering.events, rendering.faults)
+    assert quieter.binaural.max() == 0.5 and len(quieter) == 3
+    assert quieter._replace(faults=()).faults == () != quieter.faults

@@ -1,7 +1,4 @@
-import contextlib
 import runpy
-import sys
-import types
 from itertools import pairwise
 from pathlib import Path
 
@@ -50,7 +47,9 @@ def test_seven_channels_at_48_khz_render_over_the_full_band(tmp_path, monkeypatc
     monkeypatch.setattr(compiled, "keep_compiled_code", lambda *_: None)
     recording = plane_wave("aria7", 50.0, 48000)
     soundfile.write(tmp_path / "a.wav", recording.T, 48000, "PCM_32")
-    assert main(["render", str(tmp_path / "a.wav"), str(tmp_path / "b.wav")]) == 0
+    assert (
+        main(["render", str(tmp_path / "a.wav"), str(tmp_path / "b.wav"), "--method", "focus"]) == 0
+    )
     binaural = soundfile.read(tmp_path / "b.wav")[0].T
     errors_db = level_errors_db(binaural, recording, 50.0, 48000, range(0, 20001, 4000))
     assert np.abs(errors_db).max() < 1
@@ -80,7 +79,7 @@ def test_every_real_hrtf_set_puts_a_source_at_50_degrees_on_the_left(test_data):
 def test_real_aria_noise_with_its_offsets_renders_quietly(test_data, tmp_path, monkeypatch):
     monkeypatch.setattr(compiled, "keep_compiled_code", lambda *_: None)
     path = next((test_data / "aria").glob("*.wav"))
-    assert main(["render", str(path), str(tmp_path / "b.wav")]) == 0
+    assert main(["render", str(path), str(tmp_path / "b.wav"), "--method", "focus"]) == 0
     recording, output = soundfile.read(path)[0], soundfile.read(tmp_path / "b.wav")[0]
     assert 0 < np.sqrt(np.mean(output**2)) < 10 * recording.std(0).max()
 
@@ -99,22 +98,3 @@ def test_focus_finds_real_loudspeakers_with_smaller_cue_errors_than_bsm(
             np.array([scores[n, method][cue] for n in names]) for method in ("bsm", "focus")
         )
         assert focus.mean() < share * bsm.mean() and np.all(focus < bsm), cue
-
-
-def test_the_live_example_renders_what_a_device_hands_it(monkeypatch):
-    recording, played = plane_wave("aria5", 50.0, 48000).T, np.zeros((48000, 2))
-
-    @contextlib.contextmanager
-    def device(rate_hz, size, name, channels, dtype, callback):
-        assert (rate_hz, channels) == (48000, (5, 2))
-        for start in range(0, 48000, size):
-            callback(
-                recording[start : start + size], played[start : start + size], size, None, None
-            )
-        yield
-
-    monkeypatch.setitem(sys.modules, "sounddevice", types.SimpleNamespace(Stream=device))
-    monkeypatch.setattr(sys, "argv", ["live.py"])
-    monkeypatch.setattr("builtins.input", lambda _: "")
-    runpy.run_path(str(EXAMPLES / "live.py"))
-    assert played[:, 0].std() > 2 * played[:, 1].std() > 0

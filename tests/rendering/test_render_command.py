@@ -1,7 +1,11 @@
 import json
 import os
+import re
+import shlex
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +14,8 @@ import sofar
 import soundfile
 
 import fovbsm_jax as fb
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def write(path, samples, rate_hz=16000, subtype="FLOAT"):
@@ -20,9 +26,12 @@ def read(path):
     return soundfile.read(path)[0].T
 
 
-def test_the_default_is_focus_with_the_inputs_rate_and_length_and_a_report(fovbsm, near, tmp_path):
+def test_a_models_method_gives_the_inputs_rate_and_length_and_a_report(fovbsm, near, tmp_path):
     write("é a.flac", near.microphones, subtype="PCM_24")
-    assert fovbsm("render", "é a.flac", "new folder/b.wav", "--report") == (0, "")
+    assert fovbsm("render", "é a.flac", "new folder/b.wav", "--report", "--model", "focus") == (
+        0,
+        "",
+    )
     info = soundfile.info("new folder/b.wav")
     assert (info.channels, info.frames, info.samplerate, info.subtype) == (2, 48000, 16000, "FLOAT")
     report = json.loads((tmp_path / "new folder/b.json").read_text())
@@ -133,7 +142,7 @@ def test_dead_and_clipped_channels_are_named_and_a_dead_one_is_left_out(fovbsm, 
 def test_exported_filters_convolve_to_what_render_gives(fovbsm, near, method, rate_hz, tmp_path):
     write("a.wav", near.microphones, rate_hz)
     assert fovbsm("render", "a.wav", "b.wav", "--method", method, "--steady")[0] == 0
-    source = ("--rate", rate_hz) if method == "bsm" else ("--input", "a.wav")
+    source = ("--rate", rate_hz) if method == "bsm" else ("--input", "a.wav", "--method", method)
     for name in ("f.sofa", "f.wav"):
         assert fovbsm("export", name, *source)[0] == 0
     sofa = sofar.read_sofa("f.sofa", verify=True, verbose=False)
@@ -142,6 +151,29 @@ def test_exported_filters_convolve_to_what_render_gives(fovbsm, near, method, ra
     output = scipy.signal.fftconvolve(sofa.Data_IR, near.microphones[:, None], axes=2).sum(0)
     assert np.std(output[:, latency : latency + 48000] - read("b.wav")) < 1e-4 * np.std(output)
     assert "--input" in fovbsm("export", "g.wav", "--method", "focus")[1]
+
+
+def test_the_matrix_layout_has_each_ears_filters_end_to_end(fovbsm, renderer, near, tmp_path):
+    assert fovbsm("export", "f.wav", "--rate", 16000, "--matrix") == (0, "")
+    facts = json.loads((tmp_path / "f.json").read_text())
+    assert facts == json.loads((FIXTURES / "filters/matrix.json").read_text())
+    taps = read("f.wav").reshape(2, facts["microphones"], facts["taps"])
+    output = scipy.signal.fftconvolve(taps, near.microphones[None], axes=2).sum(1)[:, 256:48256]
+    wanted = renderer("bsm").render(near.microphones).binaural
+    assert np.std(output - wanted) < 1e-4 * np.std(wanted)
+    code, message = fovbsm("export", "f.sofa", "--matrix")
+    assert code == 2 and "End the name in .wav" in message
+
+
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs FFmpeg")
+def test_the_manuals_ffmpeg_command_plays_the_exported_filters(fovbsm, renderer, near):
+    write("in.wav", near.microphones)
+    assert fovbsm("export", "filters.wav", "--rate", 16000)[0] == 0
+    manual = (FIXTURES.parents[1] / "docs/rendering.md").read_text(encoding="utf-8")
+    command = re.search(r"^ffmpeg .*", manual.replace("\\\n", ""), re.MULTILINE)[0]
+    subprocess.run(shlex.split(command), check=True, capture_output=True)
+    wanted = renderer("bsm").render(near.microphones).binaural[:, :-256]
+    assert np.std(read("out.wav")[:, 256:48000] - wanted) < 1e-3 * np.std(wanted)
 
 
 def test_a_second_process_reuses_stored_code_and_survives_its_damage(near, tmp_path):

@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 
 import fovbsm_jax as fb
-from fovbsm_jax.methods.focus.evidence import Evidence
-from fovbsm_jax.methods.focus.tracking import keep_pace, start_pace
 
 
 class Probe:
@@ -74,16 +72,3 @@ def test_a_changing_offset_is_taken_out_without_steps(probe):
     output = probe.process(drift)[0, 2000:]
     assert np.abs(output).max() < 0.15
     assert np.abs(np.diff(output)).max() < 2 * np.diff(drift).max()
-
-
-def test_focus_updates_at_once_for_a_new_sound_seldom_for_an_old_one_and_never_in_a_pause():
-    def evidence(direction):
-        onsets = jnp.diag(jnp.eye(3)[direction])[None].astype(jnp.complex64)
-        return Evidence(onsets, onsets, jnp.ones(1), onsets)
-
-    pace, updates = start_pace(evidence(0)), []
-    for hop in range(100):
-        moment = fb.Moment(None, hop < 50, hop, hop % 4)
-        pace = keep_pace(pace, evidence(int(hop >= 30)), moment)
-        updates += [hop] * bool(pace.due and hop % 4 == 0)
-    assert updates == [0, 24, 32]

@@ -101,6 +101,20 @@ def test_a_turning_head_makes_no_clicks_unless_the_smoothing_is_removed():
     assert smooth < -55 < -35 < abrupt
 
 
+def test_a_turning_head_puts_sidebands_40_db_below_steady_tones(renderer):
+    frequencies_hz = np.array([720, 2140, 4560])
+    samples = sum(tone(np.full(32000, 40.0), x) for x in frequencies_hz)
+    track = fb.HeadTrack(np.array([0, 2]), np.array([[-40, 0, 0], [80, 0, 0]]))
+    offline = renderer("bsm-tuned", check_microphones=False).render(samples, track).binaural
+    live = run(
+        stream("bsm-tuned", check_microphones=False), samples, head=lambda k: track.at(k / 16000)
+    )
+    for binaural in (offline, live):
+        bins_hz, powers = scipy.signal.periodogram(binaural[:, 4000:-1000], 16000, ("tukey", 0.25))
+        beside = np.abs(bins_hz - frequencies_hz[:, None]).min(0) > 20
+        assert powers[:, beside].sum() < 1e-4 * powers.sum()
+
+
 def test_a_moving_focus_makes_no_clicks(renderer, turns):
     # The talkers, low-passed, move the focus; a tone far above them shows what that does.
     low = scipy.signal.fftconvolve(

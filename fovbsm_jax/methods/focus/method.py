@@ -47,6 +47,30 @@ from fovbsm_jax.methods.reports import describe_sources
 _prepare_searcher = stored_jit(prepare_searcher)
 
 
+@jax.tree_util.register_pytree_node_class
+class _ControlledEstimate(Estimate):
+    """An `Estimate` that also carries the other controls, from `estimate` to `plan`."""
+
+    others: tuple
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "_ControlledEstimate":
+        estimate = cls(*children[0])
+        estimate.others = children[1]
+        return estimate
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        return (Estimate(*self), self.others), None
+
+    def _replace(self, **changes: Any) -> Estimate:  # type: ignore[override]
+        """The controls hold for as long as there are weights, and as many sources."""
+        new = Estimate(*self)._replace(**changes)
+        old_sources, new_sources = (x.sources and jnp.shape(x.sources[0]) for x in (self, new))
+        if new.weights is None or new_sources != old_sources:
+            return new
+        return self.tree_unflatten(None, (new, self.others))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Focus:
@@ -79,12 +103,16 @@ class Focus:
             return dataclasses.replace(self, searcher=prepare_searcher(rig)).estimate(rig, spectra)
         summary = summarise_clip(rig, self.searcher, spectra, self.most_sources)
         controls = self._controls(rig, summary)
-        return controls if isinstance(controls, Estimate) else controls.estimate
+        if isinstance(controls, Estimate):
+            return controls
+        return _ControlledEstimate.tree_unflatten(None, (controls.estimate, controls[1:]))
 
     def plan(self, rig: Rig, estimate: Estimate | Controls) -> Plan:
+        if isinstance(estimate, _ControlledEstimate):
+            estimate = Controls(Estimate(*estimate), *estimate.others)
         if isinstance(estimate, Estimate):
             return Plan(design_filters(rig, estimate))
-        return make_plan(rig, self.searcher, estimate)
+        return make_plan(rig, self.searcher or prepare_searcher(rig), estimate)
 
     def _controls(self, rig: Rig, summary: Summary) -> Estimate | Controls:
         if self.network is None:

@@ -1,6 +1,7 @@
 """A user's method through the commands. This module is also where they import it from."""
 
 import json
+import re
 from pathlib import Path
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 import soundfile
 
 import fovbsm_jax as fb
+from fovbsm_jax.methods.engine import OPTIONAL_PARTS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -134,3 +136,78 @@ def test_a_head_tracks_notes_reach_the_user(fovbsm, signals, tmp_path, renderer)
     np.testing.assert_allclose(soundfile.read("b.wav")[0].T, wanted, atol=1e-5)
     with pytest.warns(fb.InputWarning, match="misses the recording"):
         renderer("bsm").render(signals, track._replace(times_s=track.times_s + 5000))
+
+
+class Stretches(Frontal):
+    def __init__(self, *stops):
+        self.stops = stops
+
+    def stretches(self, rig, hops, count):
+        return (fb.Stretch(stop, fb.Estimate(), [], []) for stop in self.stops)
+
+
+def test_stretches_must_go_forward_and_reach_the_end(signals, renderer):
+    for stops, cause in (
+        ((), "ended at chunk 0 of 4"),
+        ((1, 2), "ended"),
+        ((3, 2, 4), "went back"),
+    ):
+        with pytest.raises(fb.InputError, match=f"Stretches: `stretches` {cause}"):
+            list(fb.prepare_engine(Stretches(*stops)).stretches(None, 63))
+    rendering = fb.Renderer(Stretches(2, 2, 99, 100)).render(signals)
+    assert [segment.end_s for segment in rendering.segments] == [0.512, 1]
+    np.testing.assert_allclose(rendering[0], renderer("bsm").render(signals)[0], atol=1e-5)
+
+
+def test_a_users_error_on_fewer_microphones_reaches_them_unless_the_method_declines(signals):
+    class Buggy:
+        def estimate(self, rig, spectra):
+            return fb.Estimate(regularisation=([4.0] * rig.array.count)[4])
+
+    class Declining(Buggy):
+        def prepare(self, rig):
+            if rig.array.count < 5:
+                raise fb.InputError("it needs five.")
+            return self
+
+    class Marked(Buggy):
+        one_array = True
+
+    signals = signals * (np.arange(5) != 2)[:, None]
+    with (
+        pytest.warns(fb.InputWarning),
+        pytest.raises(IndexError, match="one_array = True") as error,
+    ):
+        fb.Renderer(Buggy()).render(signals)
+    assert error.traceback[-1].name == "estimate"
+    for method, reason in ((Declining, "it needs five"), (Marked, "only the array")):
+        with pytest.warns(fb.InputWarning) as told:
+            fb.Renderer(method).render(signals)
+        assert re.search(
+            f"bsm-tuned stands in for {method.__name__}.*{reason}", str(told[-1].message)
+        )
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (257,), (257, 1), (1, 1), (1, 5), (257, 5)])
+def test_a_method_may_give_every_shape_of_regularisation_that_the_solve_takes(renderer, shape):
+    engine, estimate = renderer("fov").engine, fb.Estimate(regularisation=np.ones(shape))
+    assert jax.eval_shape(engine.plan, engine.rig, estimate).filters.shape == (257, 2, 5)
+    with pytest.raises(fb.InputError, match="fov: the estimate's regularisation has the shape"):
+        engine.plan(engine.rig, fb.Estimate(regularisation=np.ones((*shape, 2))))
+
+
+def test_the_users_regularisation_is_a_floor_under_an_estimates_own():
+    class Showing(Frontal):
+        def plan(self, rig, estimate):
+            return fb.Plan(jnp.zeros((257, 2, 5)) + estimate["inner"].regularisation[:, None, None])
+
+    own = np.linspace(1e-5, 8, 257, dtype=np.float32)
+    for given, wanted in ((None, own), (4.0, np.maximum(own, 4))):
+        engine = fb.prepare_engine(Showing(), regularisation=given)
+        filters, _ = engine.plan(engine.rig, {"inner": fb.Estimate(regularisation=own)})
+        np.testing.assert_array_equal(filters[:, 0, 0], wanted)
+
+
+def test_the_manual_names_every_optional_part():
+    manual = (FIXTURES.parents[1] / "docs/own-method.md").read_text(encoding="utf-8")
+    assert [part for part in OPTIONAL_PARTS if f"`{part}" not in manual] == []

@@ -1,5 +1,6 @@
 """`fovbsm listen prepare` and `fovbsm listen analyze`."""
 
+import importlib.util
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,7 +10,6 @@ from tyro.conf import Positional
 from fovbsm_jax.cli.progress import progress_bar
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import refuse_overwrite, write_json, write_text
-from fovbsm_jax.listening.extra import require
 
 if TYPE_CHECKING:
     from fovbsm_jax.listening.stimuli import Trial
@@ -88,7 +88,7 @@ def run(options: Options) -> None:
 
 def _prepare(options: Prepare) -> None:
     _check_sources(options)
-    require("pyloudnorm")
+    _require("pyloudnorm")
 
     from fovbsm_jax.io.audio import open_recording, write_audio
     from fovbsm_jax.listening import levels
@@ -178,7 +178,7 @@ def _render(options: Prepare) -> list["Trial"]:
 def _analyze(options: Analyze) -> None:
     if not options.ratings:
         raise InputError("name the ratings: fovbsm listen analyze RATINGS.csv --out DIR")
-    require("pingouin")
+    _require("pingouin")
 
     from fovbsm_jax.io.tables import write_csv
     from fovbsm_jax.listening.ratings import COLUMNS, find_tables, read_ratings
@@ -189,8 +189,7 @@ def _analyze(options: Analyze) -> None:
 
     from fovbsm_jax.evaluation.pages import svg
     from fovbsm_jax.listening.analysis import analyze
-    from fovbsm_jax.listening.boxplots import boxplots
-    from fovbsm_jax.listening.report import build_report, effect_line
+    from fovbsm_jax.listening.report import boxplots, build_report, effect_line
 
     kept, results = analyze(ratings, options.reference, options.screening, options.compare)
     figure = boxplots(kept)
@@ -205,3 +204,12 @@ def _analyze(options: Analyze) -> None:
     for note in results["notes"]:
         print(note)
     print(f"{out / 'report.html'}: {len(kept.listeners)} of {len(ratings.listeners)} listeners")
+
+
+def _require(package: str) -> None:
+    """Raise unless this package of the `listening` extra is installed."""
+    if importlib.util.find_spec(package) is None:
+        raise InputError(
+            f"this command needs {package}, which is not installed. "
+            f'Run `pip install {package}`, or `pip install ".[listening]"` in the checkout.'
+        )

@@ -12,7 +12,7 @@ from fovbsm_jax.acoustics.fitting import Measurements, fit_array
 from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.cache import Fit, cached_fit
 from fovbsm_jax.io.geometry import EXAMPLE_ARRAYS, read_geometry
-from fovbsm_jax.io.limits import check_response_size
+from fovbsm_jax.io.limits import MAX_RESPONSE_VALUES, check_count, check_response_size
 from fovbsm_jax.io.measurements import usable_measurements
 from fovbsm_jax.io.paths import StrPath, local_path, readable_file
 from fovbsm_jax.io.sofa.file import open_sofa
@@ -22,6 +22,7 @@ from fovbsm_jax.io.sofa.writer import write_general_fir
 from fovbsm_jax.io.text import suggestion
 
 _MEASURED_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+_EASYCOM = ("IR", "Phi", "Theta", "SamplingFreq_Hz")
 
 
 def array_names() -> list[str]:
@@ -34,8 +35,8 @@ def load_array(name_or_path: StrPath) -> MicrophoneArray:
 
     Args:
         name_or_path: "aria5", "aria7", "aria7-meta", "semicircle6", "glasses4" or "sphere6";
-            positions in a table, `.npy`, `.mat`, JSON, Acoular's XML or ODAS's `.cfg`; or a SOFA
-            file with one receiver for each microphone.
+            positions in a table, `.npy`, `.mat`, JSON, Acoular's XML, ODAS's `.cfg` or Aria's
+            `.vrs`; or responses in SOFA, a receiver for each microphone, or in EasyCom's HDF5.
 
     Returns:
         The array, with its microphones in the file's order.
@@ -124,10 +125,52 @@ def save_array_sofa(
 
 def _fit(path: Path, notes: list[str]) -> Fit:
     with open_sofa(path) as file:
-        if response_shape(file)[1] < 2:
+        if not file.text("GLOBAL_SOFAConventions") and not file.text("GLOBAL_DataType"):
+            measurements = usable_measurements(path, _read_easycom(path), notes)
+        elif response_shape(file)[1] < 2:
             raise file.error("it has one receiver. Store each microphone as a receiver (R).")
-        measurements = read_measurements(file, notes)
+        else:
+            measurements = read_measurements(file, notes)
     return fit_array(measurements).responses, measurements.directions
+
+
+def _read_easycom(path: Path) -> Measurements:
+    """HDF5 as EasyCom and SPEAR publish it. Phi is the azimuth and Theta the colatitude."""
+    import netCDF4
+
+    with netCDF4.Dataset(path.resolve()) as file:
+        if not file.variables.keys() >= set(_EASYCOM):
+            raise InputError(
+                f"{path}: this is a netCDF or HDF5 file, but not a SOFA file, and it has the data "
+                f"sets [{', '.join(list(file.variables)[:20])}] in place of {', '.join(_EASYCOM)}. "
+                "Convert it with `fb.save_array_sofa`."
+            )
+        for name in _EASYCOM:
+            check_count(path, file[name].size, MAX_RESPONSE_VALUES, "values", "Keep fewer.")
+        try:
+            arrays = [np.ma.filled(file[name][...].astype(float), np.nan) for name in _EASYCOM]
+        except (AttributeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{path}: its data sets are not real numbers. Export them again."
+            ) from error
+    responses, (azimuth, colatitude, rate_hz) = arrays[0], map(np.ravel, arrays[1:])
+    shaped = responses.ndim == 3 and min(responses.shape) > 1 and rate_hz.size == 1
+    if not shaped or not responses.shape[1] == azimuth.size == colatitude.size:
+        raise InputError(
+            f"{path}: IR has the shape {responses.shape}, with {azimuth.size} Phi and "
+            f"{colatitude.size} Theta. Give (tap, direction, microphone), and one sample rate."
+        )
+    if not (np.isfinite(azimuth).all() and (np.abs(colatitude - np.pi / 2) < 1.58).all()):
+        raise InputError(
+            f"{path}: Theta must be the angle from above, from 0 to π, and Phi radians."
+        )
+    # Taps outnumber microphones, whichever way round a column-major program saved them.
+    responses = np.moveaxis(
+        responses if responses.shape[0] > responses.shape[2] else responses.T, 0, -1
+    )
+    check_response_size(path, *responses.shape)
+    directions = from_angles(np.degrees(azimuth), 90 - np.degrees(colatitude))
+    return Measurements(responses, directions, rate_hz.item())
 
 
 def _from_arrays(

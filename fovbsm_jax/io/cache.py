@@ -16,7 +16,7 @@ from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.atomic import atomic_path
 from fovbsm_jax.io.limits import MAX_SOFA_BYTES, check_count
 
-_VERSION = 2
+_VERSION = 3
 """Raise this whenever reading or fitting gives another result for the same file."""
 
 Fit = tuple[Responses, np.ndarray]

@@ -24,10 +24,10 @@ class NotTextError(InputError):
     """A file that should be text is binary."""
 
 
-def read_text(path: StrPath) -> str:
+def read_text(path: StrPath, most_bytes: int = MAX_TEXT_BYTES) -> str:
     """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with every line end as "\\n"."""
     path = readable_file(path)
-    check_count(path, path.stat().st_size, MAX_TEXT_BYTES, "bytes", "Is it the right file?")
+    check_count(path, path.stat().st_size, most_bytes, "bytes", "Is it the right file?")
     data = path.read_bytes()
     if data.startswith(_WORKBOOK_SIGNATURES):
         raise NotTextError(f"{path}: this is a workbook or an archive, not text. Save it as CSV.")

@@ -12,7 +12,6 @@ import numpy as np
 
 from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.text import suggestion
-from fovbsm_jax.listening.design import complete_part, left_out
 from fovbsm_jax.listening.ratings import Ratings
 from fovbsm_jax.listening.statistics import anova, describe, paired_test
 
@@ -42,7 +41,7 @@ def analyze(
     methods = [ratings.methods[k] for k in order]
     ratings = replace(ratings, methods=methods, scores=ratings.scores[..., order])
     ratings, dropped = _screen(ratings) if screening else (ratings, [])
-    part, planned = complete_part(ratings), _planned_pairs(methods, compare)
+    part, planned = _complete_part(ratings), _planned_pairs(methods, compare)
     effects, pairwise = anova(part.scores), list(_pairwise(ratings, reference, planned))
     return ratings, {
         "format": "fovbsm listening results",
@@ -59,7 +58,7 @@ def analyze(
             for scene in ratings.scenes
             for method, scores in ratings.rated_in(scene).items()
         ],
-        "notes": [*left_out(ratings, part), *_untested(planned, pairwise), *_notes(part, effects)],
+        "notes": [*_left_out(ratings, part), *_untested(planned, pairwise), *_notes(part, effects)],
     }
 
 
@@ -161,3 +160,45 @@ def _notes(ratings: Ratings, effects: dict[str, dict[str, float]]) -> Iterator[s
             yield f"The {name} effect is the same for every listener, so it has no F."
         elif effect["df1"] >= len(ratings.listeners):
             yield f"Mauchly's test of the {name} effect needs {effect['df1'] + 1} listeners."
+
+
+def _complete_part(ratings: Ratings) -> Ratings:
+    """Scenes and methods in which every scene has every method.
+
+    That is all scenes, if they share two methods or more. Otherwise it is the methods of one scene
+    with all scenes that have them, whichever keeps the most ratings.
+    """
+    rated = ~np.isnan(ratings.scores[0])
+
+    def scenes_with(methods: np.ndarray) -> np.ndarray:
+        return rated[:, methods].all(1)
+
+    methods = rated.all(0)
+    if methods.sum() < 2:
+        candidates = (row for row in rated if row.sum() >= 2)
+        methods = max(candidates, key=lambda row: row.sum() * scenes_with(row).sum())
+    scenes = scenes_with(methods)
+    return replace(
+        ratings,
+        scenes=list(itertools.compress(ratings.scenes, scenes)),
+        methods=list(itertools.compress(ratings.methods, methods)),
+        scores=ratings.scores[:, scenes][:, :, methods],
+    )
+
+
+def _left_out(ratings: Ratings, part: Ratings) -> Iterator[str]:
+    """Sentences on what `part` lacks of `ratings`, if anything."""
+    if part.scores.shape == ratings.scores.shape:
+        return
+    omissions = []
+    for scene in ratings.scenes:
+        others = [method for method in ratings.rated_in(scene) if method not in part.methods]
+        if scene not in part.scenes:
+            omissions.append(f"all of '{scene}'")
+        elif others:
+            omissions.append(f"{', '.join(others)} in '{scene}'")
+    yield (
+        f"The scenes have different methods, so the ANOVA covers only {', '.join(part.methods)} "
+        f"in {len(part.scenes)} of {len(ratings.scenes)} scenes. It leaves out "
+        f"{'; '.join(omissions)}. The t-tests, scores and plots use every rating."
+    )

@@ -1,6 +1,7 @@
-"""The results as one HTML file."""
+"""The results as a page to read, with the paper's figure: a box for each method and scene."""
 
 import math
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 
 from fovbsm_jax.evaluation.pages import Html, Table, image, joined, number, page, section, tag
 from fovbsm_jax.listening.analysis import LOWEST_REFERENCE, MOST_MISSES
+from fovbsm_jax.listening.ratings import Ratings
 
 _FAMILIES = {
     "reference": "Against the hidden reference, corrected within each scene",
@@ -120,3 +122,27 @@ def _degrees(effect: dict[str, float]) -> str:
 
 def _p(value: float) -> str:
     return "< 0.001" if value < 0.001 else number(value, 3)
+
+
+def boxplots(ratings: Ratings) -> Figure:
+    """Boxes span the quartiles, whiskers reach 1.5 times their height, and circles are outliers."""
+    count, boxes = len(ratings.scenes), len(ratings.methods)
+    columns = min(count, 2 if boxes <= 6 else 1)
+    rows = math.ceil(count / columns)
+    labels = [textwrap.fill(method, 12) for method in ratings.methods]
+    figure = Figure((max(4.5, 0.95 * boxes) * columns, 3.3 * rows), layout="constrained")
+    for s, scene in enumerate(ratings.scenes):
+        rated = ratings.rated_in(scene)
+        axes = figure.add_subplot(rows, columns, s + 1)
+        axes.boxplot(
+            [rated.get(method, []) for method in ratings.methods],
+            tick_labels=labels,
+            patch_artist=True,
+            boxprops={"facecolor": "#cfe0f5"},
+            medianprops={"color": "#1a5fb4", "linewidth": 2},
+        )
+        axes.set(title=textwrap.fill(scene, 45), ylabel="Score", ylim=(-4, 104))
+        axes.grid(axis="y", color="0.9")
+        for name in (axes.title, *axes.get_xticklabels()):
+            name.set(parse_math=False, usetex=False)  # A dollar sign starts no formula.
+    return figure

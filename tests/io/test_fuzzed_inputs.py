@@ -89,6 +89,13 @@ def wav(subtype, container):
     return data + b"LIST\x04\0\0\0INFO"
 
 
+MPS = ",".join(
+    [
+        "tracking_timestamp_us",
+        *(f"q{x}_world_device" for x in "xyzw"),
+        *(f"gravity_{x}_world" for x in "xyz"),
+    ]
+)
 CODE = "blind1-ffa124a888d72ac4e9a6de"  # The page's code for fov.
 RATINGS = f"a,one,net,70\na,one,{CODE},50\na,two,net,7.5\nb,one,net,1\nb,one,fov,2\nb,two,net,3"
 CASES = {
@@ -97,6 +104,12 @@ CASES = {
     "angles.csv": (check_track, b"time,yaw,pitch_rad,roll\n0,0,0,0\n1.5,40,0.1,2\n2,350,0,0"),
     "quaternions.csv": (check_track, b"time_us;qw;qx;qy;qz\n0;1;0;0;0\n1000000;0,8;0;0;0,6"),
     "dates.csv": (check_track, b"t,yaw\n2025-01-31T14:05:09.250Z,0\n2025-01-31T14:05:10+00:00,9"),
+    "units.csv": (check_track, b"time,device,yaw\nms,,rad\n0,a,0\n0,a,1\n0,a,1\n20,a,1\n20,a,2"),
+    "xsens.csv": (
+        check_track,
+        b"SampleTimeFine,Euler_X,Euler_Y,Euler_Z\n4294967290,0,0,0\n9,1,2,3",
+    ),
+    "aria.csv": (check_track, f"{MPS}\n0,0.5,0.5,-0.5,0.5,0,0,-9.8\n9,0,0,0,1,0,0,-9.8".encode()),
     "integers.wav": (check_audio, wav("PCM_16", "WAV")),
     "extensible.wav": (check_audio, wav("PCM_24", "WAVEX")),
     "rf64.wav": (check_audio, wav("DOUBLE", "RF64")),

@@ -59,7 +59,7 @@ def dense(first, step, rows):
         (f"time,q_x,q_y,q_z,q_w;0,0,0,0,1;1,0,0,{-SIN},{-COS}", {"axes": "flu"}, ""),
         (f"t,posX,rotX,rotY,rotZ,rotW;0,5,0,0,0,1;1,5,0,{-SIN},0,{COS}", {"axes": "ruf"}, ""),
         (f"t,qx_world,qy_world,qz_world,qw_world;0,0,0,0,1;1,0,{SIN},0,{COS}", {"axes": "rub"}, ""),
-        (f"t,qz,qy,qx,qw,yaw;0,0,0,0,1,0;1,{SIN},0,0,{COS},-1.396", {}, "quaternions do not say"),
+        (f"t,qz,qy,qx,qw,yaw;0,0,0,0,1,0;1,{SIN},0,0,{COS},-1.396", {}, "sensor's axes point"),
         ("t,qz,qy,qx,qw,yaw;0,0,0,0,1,0;1,0,0,0,1,80", {}, ""),
     ],
 )

@@ -1,5 +1,7 @@
 """Every way of storing one analytic head must read back as that head."""
 
+import re
+
 import netCDF4
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from synthetic_sofa import (
 )
 
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.io import arrays
 from fovbsm_jax.io.hrtf import load_hrtf
 from fovbsm_jax.io.sofa.file import open_sofa
 from fovbsm_jax.io.sofa.reader import read_measurements
@@ -188,3 +191,70 @@ def test_a_huge_grid_is_refused_before_it_is_read(tmp_path):
         file.createVariable("Data.IR", "f8", tuple("MRN"), zlib=True)
     with pytest.raises(InputError, match="100,000,000 directions, but the limit is 100,000"):
         load_hrtf(path)
+
+
+def test_a_listener_at_nan_is_at_the_origin_unless_it_is_elsewhere_too(tmp_path):
+    nowhere = np.full((120, 3), np.nan)
+    path = write_sofa(
+        tmp_path / "a.sofa",
+        ListenerPosition=("MC", nowhere, CARTESIAN),
+        ListenerView=("MC", nowhere),
+    )
+    np.testing.assert_allclose(read(path).directions, vectors(), atol=1e-9)
+    nowhere[0] = 1
+    with pytest.raises(InputError, match="ListenerPosition is missing in places"):
+        read(write_sofa(tmp_path / "a.sofa", ListenerPosition=("MC", nowhere, CARTESIAN)))
+
+
+@pytest.mark.parametrize(
+    ("azimuth", "elevation", "note"),
+    [
+        (AZIMUTH / 6 - 30, ELEVATION / 3, "cover little of the sphere: 57% of the horizon"),
+        (AZIMUTH / 2, ELEVATION, "cover little of the sphere"),
+        (np.radians(AZIMUTH), np.radians(90 - ELEVATION), "look like radians .*colatitude"),
+        (AZIMUTH, 0, "^$"),
+        (AZIMUTH, np.abs(ELEVATION), "^$"),
+    ],
+    ids=["front", "left", "colatitude", "horizon", "upper half"],
+)
+def test_a_grid_that_misses_much_of_the_horizon_is_named(tmp_path, azimuth, elevation, note):
+    positions, notes = ("MC", sources(azimuth, elevation), SPHERICAL), []
+    read(write_sofa(tmp_path / "a.sofa", SourcePosition=positions), notes)
+    assert re.search(note, " ".join(notes))
+
+
+def test_angles_under_the_wrong_unit_are_named(tmp_path):
+    radians, notes = sources(np.radians(AZIMUTH), np.radians(ELEVATION)), []
+    found = read(write_sofa(tmp_path / "a.sofa", SourcePosition=("MC", radians, SPHERICAL)), notes)
+    np.testing.assert_allclose(found.directions, vectors(), atol=1e-9)
+    assert len(notes) == 1 and "are read as radians" in notes[0]
+    labels = SPHERICAL | {"Units": "radian, radian, metre"}
+    with pytest.raises(InputError, match="labelled as radians, but has degrees"):
+        read(write_sofa(tmp_path / "a.sofa", SourcePosition=("MC", sources(), labels)))
+
+
+@pytest.mark.parametrize("axes", ["NMR", "RMN"])
+def test_easycoms_hdf5_gives_what_sofa_does(tmp_path, axes, monkeypatch):
+    def write(**variables):
+        nothing = dict.fromkeys(["Data_IR", "Data_SamplingRate", "SourcePosition"])
+        with netCDF4.Dataset(write_sofa(tmp_path / "a.h5", **nothing, **variables), "a") as file:
+            file.delncattr("SOFAConventions")
+            file.delncattr("DataType")
+            file.createVariable("SamplingFreq_Hz", "u4")[...] = 48000
+        return tmp_path / "a.h5"
+
+    def fit(measurements):
+        np.testing.assert_array_equal(measurements.impulse_responses, HEAD)
+        np.testing.assert_allclose(measurements.directions, vectors(), atol=1e-9)
+        raise StopIteration(measurements.rate_hz)
+
+    monkeypatch.setattr(arrays, "fit_array", fit)
+    responses, azimuth = (axes, np.einsum(f"MRN->{axes}", HEAD)), ("IM", np.radians([AZIMUTH]))
+    with pytest.raises(StopIteration, match="48000"):
+        arrays.load_array(
+            write(IR=responses, Phi=azimuth, Theta=("IM", np.radians([90 - ELEVATION])))
+        )
+    with pytest.raises(InputError, match="Theta must be the angle from above"):
+        arrays.load_array(write(IR=responses, Phi=azimuth, Theta=("IM", np.radians([ELEVATION]))))
+    with pytest.raises(InputError, match=r"data sets \[IR, SamplingFreq_Hz\].*save_array_sofa"):
+        arrays.load_array(write(IR=responses))

@@ -1,4 +1,4 @@
-"""Which reader a file of positions needs, judged by its content."""
+"""Which reader a file of positions needs, judged by its content, and the example files."""
 
 import re
 from pathlib import Path
@@ -18,6 +18,8 @@ from fovbsm_jax.io.text import NotTextError, read_text
 _XML = re.compile(r"\s*<")
 _JSON = re.compile(r"\s*(\{|\[\s*[\[\]{\d-])")  # But not a title such as "[draft]".
 _ODAS = re.compile(r"\bmics\s*[=:]")
+_FOLDER = Path(__file__).with_name("arrays")
+EXAMPLE_ARRAYS = {path.stem: path for path in sorted(_FOLDER.glob("*.csv"))}
 
 
 def read_geometry(path: Path) -> FreeFieldArray:

@@ -11,7 +11,7 @@ from fovbsm_jax.io.geometry.positions import (
     check_microphone_count,
     free_field_array,
 )
-from fovbsm_jax.io.tables.headings import snake_case
+from fovbsm_jax.io.tables.reader import snake_case
 
 _EXAMPLE = "Give a list such as [[0.1, 0.05, 0], [0.1, -0.05, 0]], in metres."
 

@@ -13,9 +13,13 @@ from fovbsm_jax.io.geometry.positions import (
     free_field_array,
 )
 from fovbsm_jax.io.tables import Table
-from fovbsm_jax.io.tables.headings import NamedColumns
-from fovbsm_jax.io.tables.headless import parse_headless_table
-from fovbsm_jax.io.tables.reader import NoHeaderError, parse_table
+from fovbsm_jax.io.tables.reader import (
+    NamedColumns,
+    NoHeaderError,
+    parse_headless_table,
+    parse_table,
+)
+from fovbsm_jax.io.tables.rows import canonical_unit
 
 _AXES = ("x_m", "y_m", "z_m")
 _SPHERE = "sphere_radius_m"
@@ -69,7 +73,8 @@ def _find_table(path: Path, text: str) -> Table:
 
 
 def _per_metre(table: Table, column: str) -> int:
-    return UNITS_PER_METRE.get(table.headings[column].rpartition("_")[2], 1)
+    in_heading = canonical_unit(table.headings[column].rpartition("_")[2]) or None
+    return UNITS_PER_METRE[table.unit(column, in_heading, ("m", "cm", "mm")) or "m"]
 
 
 def _sphere_radius_m(path: Path, table: Table) -> float | None:

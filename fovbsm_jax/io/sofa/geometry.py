@@ -19,7 +19,7 @@ def source_positions(file: SofaFile, measurements: int, emitters: int) -> np.nda
     sources = _positions(file, "SourcePosition", "M", far=emitters == 1)[:, None]
     if emitters > 1:
         sources = sources + _positions(file, "EmitterPosition", "ME")
-    offsets = sources - _positions(file, "ListenerPosition", "M", np.zeros(3))[:, None]
+    offsets = sources - _listener_positions(file)[:, None]
     front = _orientation(file, "ListenerView", _FRONT)
     left = np.cross(_orientation(file, "ListenerUp", _UP), front)
     left = _unit(left, _unit(np.cross(_UP, front), np.cross(_UP, _FRONT)))
@@ -51,6 +51,15 @@ def outer_shell(positions: np.ndarray) -> np.ndarray:
     return (radii <= outer) & (radii >= 0.97 * outer)
 
 
+def _listener_positions(file: SofaFile) -> np.ndarray:
+    """A listener who is nowhere else is at the origin, even if the file has NaN for that."""
+    positions = _positions(file, "ListenerPosition", "M", np.zeros(3))
+    known = np.where(np.isfinite(positions), positions, 0)
+    if known.any() and not np.isfinite(positions).all():
+        raise file.error("ListenerPosition is missing in places. Fill it in.")
+    return known
+
+
 def _positions(
     file: SofaFile, name: str, axes: str, default: object = None, far: bool = False
 ) -> np.ndarray:
@@ -70,6 +79,8 @@ def _positions(
         )
     azimuth, elevation, radius = np.moveaxis(values, -1, 0)
     if "rad" in units:
+        if (np.abs(elevation) > 2 * np.pi).any():
+            raise file.error(f"{name} is labelled as radians, but has degrees. Correct its Units.")
         azimuth, elevation = np.degrees(azimuth), np.degrees(elevation)
     if far:
         radius = np.where(np.isfinite(radius) & (radius > 0), radius, 1)
@@ -78,7 +89,7 @@ def _positions(
 
 def _orientation(file: SofaFile, name: str, default: np.ndarray) -> np.ndarray:
     values = file.values(name, "MC", default)
-    if values.shape[-1] != 3:
+    if values.shape[-1] != 3 or np.isnan(values).all():
         return default[None]
     # Both vectors have the type of the view. A radius of 0 gives away a mislabelled [1, 0, 0].
     if file.text("ListenerView_Type").lower() == "spherical" and values[:, 2].all():

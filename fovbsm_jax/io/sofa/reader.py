@@ -7,8 +7,7 @@ from fovbsm_jax.io.limits import MAX_RESPONSE_RATE_HZ, check_rate, check_respons
 from fovbsm_jax.io.measurements import usable_measurements
 from fovbsm_jax.io.sofa.file import SofaFile
 from fovbsm_jax.io.sofa.geometry import outer_shell, source_positions
-from fovbsm_jax.io.sofa.sign import runs_backwards
-from fovbsm_jax.io.sofa.spectra import from_sections, from_spectra, tap_count
+from fovbsm_jax.io.sofa.spectra import from_sections, from_spectra, runs_backwards, tap_count
 
 _SECTION_RESPONSE_S = 0.02
 _DATA = {"FIR": "Data_IR", "TF": "Data_Real", "SOS": "Data_SOS"}

@@ -1,22 +1,73 @@
-"""Finding a table's header and delimiter, and reading the rows below."""
+"""From a table's text to its rows: the delimiter, the header, and which column is which."""
 
+import csv
+import difflib
+import io
 import itertools
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Protocol
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.paths import StrPath
-from fovbsm_jax.io.tables.headings import Layout, NamedColumns, snake_case
-from fovbsm_jax.io.tables.records import (
-    Record,
-    possible_delimiters,
-    split_records,
-    without_comments,
-)
-from fovbsm_jax.io.tables.rows import Row, Table, grouping_marks
+from fovbsm_jax.io.tables.rows import Row, Table, canonical_unit, grouping_marks, is_number
 from fovbsm_jax.io.tables.writer import unguard
 from fovbsm_jax.io.text import read_text
 
 _MAX_TITLE_ROWS = 100
+_DELIMITERS = ",;\t| "
+
+Record = tuple[int, list[str]]
+
+
+class Header(Protocol):
+    """The columns that a kind of table has. `required` make the example of a header."""
+
+    required: Sequence[str]
+
+    def missing(self, header: Sequence[str]) -> list[str]:
+        """The required columns that these cells do not name; none if they are the header."""
+
+    def place(self, origin: str, header: Sequence[str]) -> dict[str, int]:
+        """The position of each column that is there. Errors start with `origin`."""
+
+
+class NamedColumns:
+    """Columns that go by a fixed list of names, all in snake case."""
+
+    def __init__(
+        self, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, Sequence[str]]
+    ) -> None:
+        self.required = required
+        self._columns = {
+            name: column
+            for column in (*required, *optional)
+            for name in (column, *aliases.get(column, ()))
+        }
+
+    def missing(self, header: Sequence[str]) -> list[str]:
+        found = {self._columns.get(snake_case(cell)) for cell in header}
+        return [column for column in self.required if column not in found]
+
+    def place(self, origin: str, header: Sequence[str]) -> dict[str, int]:
+        places: dict[str, int] = {}
+        for place, heading in enumerate(header):
+            if column := self._columns.get(snake_case(heading)):
+                if column in places:
+                    raise InputError(f"{origin}: two columns give {column}. Remove one of them.")
+                places[column] = place
+        absent = [name for name, column in self._columns.items() if column not in places]
+        for heading in header:
+            near = difflib.get_close_matches(snake_case(heading), absent, n=1, cutoff=0.75)
+            if near and snake_case(heading) not in self._columns:
+                raise InputError(f"{origin}: unknown column '{heading}'. Did you mean '{near[0]}'?")
+        return places
+
+
+def snake_case(heading: str) -> str:
+    """A heading in any case and punctuation as a name: "Yaw (°)" is yaw_deg."""
+    return "_".join(re.findall(r"[^\W_]+", heading.casefold().replace("°", " deg")))
 
 
 class NoHeaderError(InputError):
@@ -36,30 +87,43 @@ def read_table(
     `yaw_deg` matches "Yaw (deg)". Other columns are passed over, unless one looks like a misspelt
     `optional` column. With `comments`, so are lines that start with "# ".
     """
-    layout = NamedColumns(columns, optional, aliases or {})
-    return parse_table(path, read_text(path), layout, comments)
+    wanted = NamedColumns(columns, optional, aliases or {})
+    return parse_table(path, read_text(path), wanted, comments)
 
 
-def parse_table(path: StrPath, text: str, layout: Layout, comments: bool) -> Table:
-    """The columns of `layout` in the text of the file `path`."""
-    text, delimiters = possible_delimiters(text)
-    delimiter, header_line, header = _find_header(path, text, delimiters, layout)
+def parse_table(path: StrPath, text: str, wanted: Header, comments: bool) -> Table:
+    """The columns of `wanted` in the text of the file `path`."""
+    text, delimiters = _possible_delimiters(text)
+    delimiter, header_line, header = _find_header(path, text, delimiters, wanted)
     if delimiter == " " and header[0] == "#":
         header = header[1:]
-    places = layout.place(f"{path}, line {header_line}", header)
+    places = wanted.place(f"{path}, line {header_line}", header)
     records = [
         (line, cells)
-        for line, cells in split_records(
-            path, without_comments(text) if comments else text, delimiter
+        for line, cells in _split_records(
+            path, _without_comments(text) if comments else text, delimiter
         )
         if line > header_line and cells != header
     ]
-    if not records:
+    units = _units(records[0][1], places) if records else {}
+    if len(records) <= bool(units):
         raise InputError(f"{path}: there are no rows below the header. Add the data.")
-    return build_table(path, records, header, places, delimiter)
+    table = _build_table(path, records[bool(units) :], header, places, delimiter)
+    return replace(table, units=units)
 
 
-def build_table(
+def _units(cells: Sequence[str], places: Mapping[str, int]) -> dict[str, str]:
+    """Each column's unit if the row gives units, as one of known units and no number does."""
+    used = {column: cells[i] for column, i in places.items() if i < len(cells)}
+    units = {column: snake_case(cell) for column, cell in used.items()}
+    # A 1 is the unit of a quantity that has none.
+    numbers = [cell for cell in used.values() if is_number(cell) and cell != "1"]
+    names = [unit for unit in units.values() if unit and unit != "1"]
+    known = sum(bool(canonical_unit(name)) for name in names)
+    return units if known >= max(len(names) / 2, 1) and not numbers else {}
+
+
+def _build_table(
     path: StrPath,
     records: Sequence[Record],
     header: Sequence[str],
@@ -67,8 +131,8 @@ def build_table(
     delimiter: str,
 ) -> Table:
     """The cells of `records` at the columns' `places`."""
-    wanted = (cells[i] for i in places.values() for _, cells in records if i < len(cells))
-    marks = grouping_marks(wanted, delimiter)
+    used = (cells[i] for i in places.values() for _, cells in records if i < len(cells))
+    marks = grouping_marks(used, delimiter)
     rows, headings = [], {column: snake_case(header[i]) for column, i in places.items()}
     for line, cells in records:
         found = {name: unguard(cells[i]) for name, i in places.items() if i < len(cells)}
@@ -84,14 +148,14 @@ def build_table(
 
 
 def _find_header(
-    path: StrPath, text: str, delimiters: str, layout: Layout
+    path: StrPath, text: str, delimiters: str, wanted: Header
 ) -> tuple[str, int, list[str]]:
     """The delimiter, line number and cells of the first row that names all required columns."""
-    fewest = list(layout.required)
+    fewest = list(wanted.required)
     for delimiter in delimiters:
         complete = []
-        for line, cells in itertools.islice(split_records(path, text, delimiter), _MAX_TITLE_ROWS):
-            missing = layout.missing(cells)
+        for line, cells in itertools.islice(_split_records(path, text, delimiter), _MAX_TITLE_ROWS):
+            missing = wanted.missing(cells)
             fewest = min(fewest, missing, key=len)
             if not missing:
                 complete.append((delimiter, line, cells))
@@ -100,5 +164,83 @@ def _find_header(
             return min(complete, key=lambda header: header[2][0].startswith("#"))
     raise NoHeaderError(
         f"{path}: no column is headed {' or '.join(fewest)}. "
-        f"The table needs a header row such as: {','.join(layout.required)}"
+        f"The table needs a header row such as: {','.join(wanted.required)}"
     )
+
+
+def parse_headless_table(
+    path: StrPath, text: str, columns: Sequence[str], fewest: int
+) -> Table | None:
+    """The first `fewest` or more of `columns`, in that order; None if there is no such table.
+
+    Titles of one cell may stand above the numbers. A row of several words is a header that was
+    not understood, and its columns could be in any order.
+    """
+    text, delimiters = _possible_delimiters(_without_comments(text))
+    # A comma is a decimal mark if anything else separates the numbers.
+    for delimiter in sorted(delimiters, key=lambda delimiter: delimiter == ","):
+        aligned = text.replace("\t", " ") if delimiter == " " else text
+        records = list(_split_records(path, aligned, delimiter))
+        records = _without_margin(list(itertools.dropwhile(_is_title, records)))
+        if not records or not _is_numbers(first := records[0][1]):
+            continue
+        if not fewest <= len(first) <= len(columns):
+            raise InputError(
+                f"{path}: {len(first)} columns without a header are ambiguous. Give one row for "
+                f"each item, below a header such as: {','.join(columns)}"
+            )
+        for line, cells in records:
+            if len(cells) != len(first):
+                raise InputError(
+                    f"{path}, line {line}: {len(cells)} cell(s), but the first row has "
+                    f"{len(first)}. Give every row as many."
+                )
+        header = columns[: len(first)]
+        places = {column: place for place, column in enumerate(header)}
+        return _build_table(path, records, header, places, delimiter)
+    return None
+
+
+def _is_numbers(cells: Sequence[str]) -> bool:
+    """Two numbers or more. Another cell among them is then refused with its line."""
+    return sum(is_number(cell) and not cell.endswith(",") for cell in cells) >= 2
+
+
+def _is_title(record: Record) -> bool:
+    """One cell that starts with a letter."""
+    cells = [cell for cell in record[1] if cell]
+    return len(cells) == 1 and cells[0][0].isalpha()
+
+
+def _without_margin(records: list[Record]) -> list[Record]:
+    """Drop a spreadsheet's empty columns on the left."""
+    margin = min((cells.index(next(filter(None, cells))) for _, cells in records), default=0)
+    return [(line, cells[margin:]) for line, cells in records]
+
+
+def _possible_delimiters(text: str) -> tuple[str, str]:
+    """The text without Excel's `sep=` line, and the delimiter that it names or else all."""
+    if declared := re.match(r'"?sep=([^"\n])"?.*', text, re.IGNORECASE):
+        return text[declared.end() :], declared[1]
+    return text, _DELIMITERS
+
+
+def _without_comments(text: str) -> str:
+    """Blank the lines that start with "# ". "#1" and "#DIV/0!" are cells."""
+    return re.sub(r'(?m)^[ \t]*"?#+( .*)?$', "", text)
+
+
+def _split_records(path: StrPath, text: str, delimiter: str) -> Iterator[Record]:
+    """The first line number and trimmed cells of each row that is not blank."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}. Is a quotation mark left open?") from error

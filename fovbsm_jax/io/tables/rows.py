@@ -2,14 +2,25 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.paths import StrPath
 
+UNIT_SPELLINGS = {
+    "s": "s|secs?|seconds?",
+    "ms": "ms|msecs?|millis|milliseconds?",
+    "us": "us|μs|usecs?|micros|microseconds?",
+    "ns": "ns|nsecs?|nanos|nanoseconds?",
+    "deg": "degs?|degrees?",
+    "rad": "rads?|radians?",
+    "m": "m|metres?|meters?",
+    "cm": "cm|centimetres?|centimeters?",
+    "mm": "mm|millimetres?|millimeters?",
+}
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -53,6 +64,8 @@ class Table:
 
     rows: Sequence[Row]
     headings: Mapping[str, str]
+    units: Mapping[str, str] = field(default_factory=dict)
+    """The row under the header, in snake case, if it gives units."""
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -60,6 +73,22 @@ class Table:
     def numbers(self, column: str) -> np.ndarray:
         """A whole column as finite numbers."""
         return np.array([row.number(column) for row in self.rows])
+
+    def unit(self, column: str, in_heading: str | None, choices: Collection[str]) -> str | None:
+        """The column's unit by its heading or the row of units, which must not disagree."""
+        if not (text := self.units.get(column)):
+            return in_heading
+        if (unit := canonical_unit(text)) not in choices or in_heading not in (None, unit):
+            raise InputError(
+                f"{self.rows[0].path}: the column {self.headings[column]} has the unit '{text}' "
+                f"under its heading. Give it in {in_heading or ' or '.join(choices)}."
+            )
+        return unit
+
+
+def canonical_unit(text: str) -> str:
+    """The key of `UNIT_SPELLINGS` that this spells, or nothing."""
+    return next((unit for unit, words in UNIT_SPELLINGS.items() if re.fullmatch(words, text)), "")
 
 
 def is_number(cell: str) -> bool:

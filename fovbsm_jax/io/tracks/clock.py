@@ -1,39 +1,102 @@
 """From a log's clock to seconds since the start of a recording."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
 import numpy as np
 
+from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.limits import MAX_TRACK_TIME_S
 from fovbsm_jax.io.tables import Row, Table
 from fovbsm_jax.io.tracks.columns import time_unit
+from fovbsm_jax.io.tracks.loggers import Logger
 from fovbsm_jax.io.tracks.settings import SECONDS_PER_UNIT, TrackSettings
 
 _SLACK_S = 1.0  # A tracker may start or stop this far from the recording without remark.
 _FAR_LONGER = 10
+_SHORTEST_GAP_S = 0.5
 _SHORTEST_STEP_S = 5e-4  # No tracker logs faster than 2 kHz.
 # Without a recording to compare with: a log of many rows has one at least every two seconds, and
 # a clock that starts after a minute is not the recording's.
 _MANY_ROWS, _LONGEST_STEP_S, _LATEST_START_S = 20, 2.0, 60.0
 
 
-def read_clock(table: Table, settings: TrackSettings) -> tuple[np.ndarray, str | None]:
+def read_clock(
+    table: Table, settings: TrackSettings, logger: Logger
+) -> tuple[np.ndarray, str | None]:
     """The readings of the column `time`, never decreasing, and their unit if it is known."""
+    unit: str | None = "s"
     if ":" in table.rows[0]["time"]:
-        readings, unit = np.array([_from_date(row) for row in table]), "s"
+        readings = np.array([_from_date(row) for row in table])
     else:
-        readings = table.numbers("time")
-        unit = settings.time_unit or time_unit(table.headings["time"]) or ""
+        readings, unit = table.numbers("time"), settings.time_unit or logger.time_unit
+        unit = unit or table.unit("time", time_unit(table.headings["time"]), SECONDS_PER_UNIT)
     for index in np.flatnonzero(np.abs(readings) > 2**64).tolist():
         raise table.rows[index].error(f"the time {readings[index]:g} is beyond any clock.")
+    if logger.time_steps:
+        readings = np.cumsum(readings)
+    if logger.time_bits:
+        readings = np.unwrap(readings, period=2**logger.time_bits)
+    _check_one_device(table, readings)
     for index in np.flatnonzero(np.diff(readings) < 0).tolist():
         before, after = (row["time"] for row in table.rows[index : index + 2])
         raise table.rows[index + 1].error(
-            f"the time goes back from {before} to {after}. Sort the rows by time."
+            f"the time goes back from {before} to {after}. Sort the rows by time, or keep those "
+            "of one device and one recording."
         )
-    return readings, unit or None
+    return readings, unit
+
+
+def _check_one_device(table: Table, readings: np.ndarray) -> None:
+    """Refuse a column that names devices whose times overlap. A row counter has no overlap."""
+    spans: dict[str, list[float]] = defaultdict(list)
+    for row, reading in zip(table, readings, strict=True):
+        spans[row["device"]].append(reading)
+    named = sorted((min(x), max(x), name) for name, x in spans.items() if name and len(x) > 1)
+    for (_, end, first), (start, _, second) in itertools.pairwise(named):
+        if start < end:
+            raise InputError(
+                f"{table.rows[0].path}: its rows alternate between two devices or more, as the "
+                f"column {table.headings['device']} shows: '{first[:40]}' and '{second[:40]}'. "
+                "Keep the rows of the one on the head."
+            )
+
+
+def spread_over_ticks(times_s: np.ndarray) -> np.ndarray:
+    """Where many rows share each time, as under stamps in whole seconds, space them evenly.
+
+    Two rows at one time are left: they make a jump. The log began part of the way through its
+    first tick, and ended within its last.
+    """
+    stamps_s, firsts, counts = np.unique(times_s, return_index=True, return_counts=True)
+    if len(stamps_s) < 2 or counts.mean() <= 2:
+        return times_s
+    steps_s = np.diff(stamps_s)
+    ticks_s = np.minimum(np.append(steps_s, np.inf), np.quantile(steps_s, 0.5, method="lower"))
+    slots = counts.copy()
+    usual = np.median(counts[1:-1]) if len(counts) > 2 else counts.max()
+    slots[[0, -1]] = np.maximum(counts[[0, -1]], usual)
+    firsts[0] -= slots[0] - counts[0]
+    places = np.arange(len(times_s)) - np.repeat(firsts, counts)
+    return times_s + places * np.repeat(ticks_s / slots, counts)
+
+
+def gaps(times_s: np.ndarray, duration_s: float | None) -> Iterator[str]:
+    """Where a dense log has no rows while the recording runs, if anywhere."""
+    if len(times_s) < _MANY_ROWS:
+        return
+    steps_s = np.diff(times_s)
+    heard = (times_s[1:] > 0) & (times_s[:-1] < (duration_s or np.inf))
+    long = heard & (steps_s > max(_SHORTEST_GAP_S, _FAR_LONGER * np.median(steps_s)))
+    if long.any():
+        row = np.argmax(steps_s * long)
+        others = f", the longest of {long.sum()}" * bool(long.sum() > 1)
+        yield (
+            f"it has a gap with no rows from {times_s[row]:.2f} to {times_s[row + 1]:.2f} s"
+            f"{others}. The motion there is made up as a steady turn. Add rows if that matters."
+        )
 
 
 def likely_unit(readings: np.ndarray, duration_s: float | None) -> str:

@@ -3,37 +3,29 @@
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.tables.headings import snake_case
-from fovbsm_jax.io.tracks.settings import ANGLES
+from fovbsm_jax.io.tables.reader import snake_case
+from fovbsm_jax.io.tables.rows import UNIT_SPELLINGS
+from fovbsm_jax.io.tracks.loggers import LOGGERS, Logger
+from fovbsm_jax.io.tracks.settings import ANGLES, DEGREES_PER_UNIT, QUATERNION, SECONDS_PER_UNIT
 
-QUATERNION = ("qx", "qy", "qz", "qw")
+
+def _units(units: Iterable[str]) -> str:
+    return "(?:" + "|".join(f"(?P<{unit}>{UNIT_SPELLINGS[unit]})" for unit in units) + ")"
+
 
 # Patterns over headings in snake case. The underscores are optional, for the sake of camelCase.
-_TIME_UNITS = {
-    "s": "s|secs?|seconds?",
-    "ms": "ms|msecs?|millis|milliseconds?",
-    "us": "us|μs|usecs?|micros|microseconds?",
-    "ns": "ns|nsecs?|nanos|nanoseconds?",
-}
-_ANGLE_UNITS = {"deg": "degs?|degrees?", "rad": "rads?|radians?"}
-
-
-def _units(spellings: Mapping[str, str]) -> str:
-    return "(?:" + "|".join(f"(?P<{unit}>{words})" for unit, words in spellings.items()) + ")"
-
-
 _CLOCK = "(?:(?:sample|sensor|system|tracking|unix|utc|epoch|elapsed|up)_?)?time(?:_?stamp)?"
 _TIMES = (
-    re.compile(f"(?:{_CLOCK}|t|ts|elapsed|time_?elapsed)(?:_?{_units(_TIME_UNITS)})??"),
-    re.compile(f"(?=.{{4}}){_units(_TIME_UNITS)}(?:_?elapsed)?"),  # "millis", but not "s".
+    re.compile(f"(?:{_CLOCK}|t|ts|elapsed|time_?elapsed)(?:_?{_units(SECONDS_PER_UNIT)})??"),
+    re.compile(f"(?=.{{4}}){_units(SECONDS_PER_UNIT)}(?:_?elapsed)?"),  # "millis", but not "s".
 )
 _ANGLES = {
     angle: re.compile(
         f"(?:(?:head|euler|orientation|attitude|rotation|rot)_?)?{angle}(?:_?angle)?"
-        f"(?:_?{_units(_ANGLE_UNITS)})?"
+        f"(?:_?{_units(DEGREES_PER_UNIT)})?"
     )
     for angle in ANGLES
 }
@@ -43,19 +35,25 @@ _COMPONENTS = (
     re.compile(r"(?P<stem>.*)(?P<axis>[xyzw])(?P<ending>)"),
 )
 _NUMBERED_COMPONENT = re.compile(r"(q|quat|quaternion)_?[0-4]")
+_DEVICE = re.compile(
+    r"(device|sensor|tracker|imu|body|segment|node|mac)_?(id|name|tag|address|serial)?"
+)
 _NOT_AN_ANGLE = re.compile(r"rate|vel|speed|acc|dot|gyr|std|var|err|offset|bias|_s$|ps$")
 
 
 class TrackColumns:
-    """The `Layout` of a log: a time, and yaw (with pitch and roll, if any) or a quaternion."""
+    """The `Header` of a log: a known logger's, or a time with angles or a quaternion."""
 
     required: Sequence[str] = ("time_s", "yaw_deg")
 
     def __init__(self) -> None:
         self.notes: list[str] = []
+        self.logger = Logger({})
 
     def missing(self, header: Sequence[str]) -> list[str]:
         names = [snake_case(heading) for heading in header]
+        if _logger_of(names):
+            return []
         timed = any(map(_time_match, names))
         oriented = any(map(_ANGLES["yaw"].fullmatch, names)) or _quaternions(names)
         found = (timed, oriented or _is_numbered(names))
@@ -63,10 +61,15 @@ class TrackColumns:
 
     def place(self, origin: str, header: Sequence[str]) -> dict[str, int]:
         names = [snake_case(heading) for heading in header]
+        device = next(filter(_DEVICE.fullmatch, names), None)
+        places = {"device": names.index(device)} if device else {}
+        if logger := _logger_of(names):
+            self.logger = logger
+            return places | {x: names.index(heading) for x, heading in logger.columns.items()}
         # Of several clocks, take the first whose unit is known, and a mere "t" last.
         clocks = [name for name in names if _time_match(name)]
         clock = min(clocks, key=lambda name: (time_unit(name) is None, name == "t"))
-        places = {"time": names.index(clock)}
+        places["time"] = names.index(clock)
         for angle, pattern in _ANGLES.items():
             found = [place for place, name in enumerate(names) if pattern.fullmatch(name)]
             if len(found) > 1:
@@ -114,6 +117,10 @@ def angle_unit(angle: str, heading: str) -> str | None:
     """The unit that the heading of yaw, pitch or roll gives, if any."""
     match = _ANGLES[angle].fullmatch(heading)
     return match.lastgroup if match else None
+
+
+def _logger_of(names: Sequence[str]) -> Logger | None:
+    return next((x for x in LOGGERS.values() if set(x.columns.values()) <= set(names)), None)
 
 
 def _time_match(name: str) -> re.Match[str] | None:

@@ -11,6 +11,7 @@ TimeUnit = Literal["s", "ms", "us", "ns"]
 AngleUnit = Literal["deg", "rad"]
 
 ANGLES = ("yaw", "pitch", "roll")
+QUATERNION = ("qx", "qy", "qz", "qw")
 SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 DEGREES_PER_UNIT = {"deg": 1.0, "rad": 180 / math.pi}
 # Front, back, left, right, up and down, in our axes.

@@ -40,7 +40,7 @@ class Prepare:
     model: tuple[Path, ...] = ()
     """Model folders to use instead of the shipped net and focus."""
     anchor: bool = False
-    """Add the reference low-passed at 3.5 kHz."""
+    """Add the reference low-passed at 3.5 kHz and at 7 kHz."""
     headphone_filter: Path | None = None
     """A compensation filter: an impulse response of one or two channels, as WAV or FLAC."""
     loudness_lufs: float = -26.0
@@ -60,7 +60,8 @@ class Analyze:
     out: Path
     """The folder for report.html, results.json, boxplots.svg and unblinded.csv."""
     screening: bool = True
-    """Drop listeners who rate the hidden reference below 90 in over 15% of the scenes."""
+    """Drop listeners who rate the hidden reference below 90, or the 7 kHz anchor above 90, in over
+    15% of the scenes."""
     reference: str | None = None
     """The hidden reference's name, if it is not reference, ref or hidden_reference."""
     compare: tuple[str, ...] = ()
@@ -99,7 +100,7 @@ def _prepare(options: Prepare) -> None:
         open_recording(options.headphone_filter)  # A wrong path should not wait for the rendering.
     trials = read_stimuli(options.stimuli) if options.stimuli else _render(options)
     if options.anchor:
-        trials = [levels.add_anchor(trial) for trial in trials]
+        trials = [levels.add_anchors(trial) for trial in trials]
     trials = [levels.match_loudness(trial, options.loudness_lufs) for trial in trials]
     if options.headphone_filter:
         trials = [levels.compensate(trial, options.headphone_filter) for trial in trials]

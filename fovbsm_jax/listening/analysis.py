@@ -14,9 +14,11 @@ from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.text import suggestion
 from fovbsm_jax.listening.ratings import Ratings
 from fovbsm_jax.listening.statistics import anova, describe, paired_test
+from fovbsm_jax.listening.stimuli import MID_ANCHOR
 
 RESULTS_VERSION = 1
 LOWEST_REFERENCE, MOST_MISSES = 90, 0.15
+_MOST_FOOLED = 0.25
 _REFERENCE_NAME = re.compile(r"(hidden[\W_]?)?ref(erence)?", re.IGNORECASE)
 _PAPER_PAIRS = (("net", "fov"), ("FoV-BSM-Net", "FoV-BSM"))
 
@@ -81,27 +83,33 @@ def _check_method(option: str, name: str, methods: Sequence[str]) -> None:
 
 
 def _screen(ratings: Ratings) -> tuple[Ratings, list[dict[str, Any]]]:
-    """The hidden-reference rule of ITU-R BS.1534-3. The reference is method 0."""
-    misses = (ratings.scores[..., 0] < LOWEST_REFERENCE).sum(1)
-    scenes = np.count_nonzero(~np.isnan(ratings.scores[0, :, 0]))
-    keep = misses / scenes <= MOST_MISSES
-    dropped = [
-        {
-            "listener": listener,
-            "reason": f"rated the hidden reference below {LOWEST_REFERENCE} "
-            f"in {count} of {scenes} scenes",
-        }
-        for listener, count, kept in zip(ratings.listeners, misses, keep, strict=True)
-        if not kept
-    ]
+    """The two rules of ITU-R BS.1534-3. The reference is method 0."""
+    misses = {"the hidden reference below": _rated(ratings, 0) < LOWEST_REFERENCE}
+    if MID_ANCHOR in ratings.methods[1:]:
+        high = _rated(ratings, ratings.methods.index(MID_ANCHOR)) > LOWEST_REFERENCE
+        # Where many listeners rate the anchor high, the scene has too little treble to show it.
+        misses["the 7 kHz anchor above"] = high & (high.mean(0) <= _MOST_FOOLED)
+    reasons: dict[str, str] = {}
+    for rule, missed in misses.items():
+        for listener, row in zip(ratings.listeners, missed, strict=True):
+            if row.mean() > MOST_MISSES:
+                reason = f"rated {rule} {LOWEST_REFERENCE} in {row.sum()} of {len(row)} scenes"
+                reasons.setdefault(listener, reason)
+    keep = np.array([listener not in reasons for listener in ratings.listeners])
+    dropped = [{"listener": x, "reason": reasons[x]} for x in ratings.listeners if x in reasons]
     if not keep.any():
         raise InputError(
-            f"screening drops every listener ({', '.join(ratings.listeners)}): each rated the "
-            f"hidden reference below {LOWEST_REFERENCE} in over {MOST_MISSES:.0%} of the scenes. "
-            "Add --no-screening to keep them."
+            f"screening drops every listener ({', '.join(ratings.listeners)}): the first "
+            f"{dropped[0]['reason']}. Add --no-screening to keep them."
         )
     listeners = list(itertools.compress(ratings.listeners, keep))
     return replace(ratings, listeners=listeners, scores=ratings.scores[keep]), dropped
+
+
+def _rated(ratings: Ratings, method: int) -> np.ndarray:
+    """A method's scores as (listener, scene), in the scenes that have it."""
+    scores = ratings.scores[..., method]
+    return scores[:, ~np.isnan(scores[0])]
 
 
 def _planned_pairs(methods: Sequence[str], compare: Sequence[str]) -> list[_Pair]:

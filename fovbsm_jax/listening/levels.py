@@ -1,4 +1,4 @@
-"""What is done to the stimuli before they are heard: anchor, loudness, headphone filter."""
+"""What is done to the stimuli before they are heard: anchors, loudness, headphone filter."""
 
 import math
 import warnings
@@ -13,22 +13,38 @@ import soxr
 
 from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.audio import open_recording
-from fovbsm_jax.listening.stimuli import REFERENCE, Trial
+from fovbsm_jax.listening.stimuli import LOW_ANCHOR, MID_ANCHOR, MOST_SIGNALS, REFERENCE, Trial
 
-ANCHOR = "anchor35"
+_TRANSITION_HZ = 500
 _CEILING = 10 ** (-1 / 20)
 _LONGEST_FILTER_S = 2
 
 
-def add_anchor(trial: Trial) -> Trial:
-    """Add the reference, low-passed without delay: flat to 3.5 kHz and 55 dB down from 4 kHz."""
-    if ANCHOR in trial.signals or trial.rate_hz <= 8000:
-        cause = f"has an {ANCHOR} already" if ANCHOR in trial.signals else "has nothing above 4 kHz"
+def add_anchors(trial: Trial) -> Trial:
+    """Add ITU-R BS.1534-3's low-passed references, at 3.5 and at 7 kHz."""
+    if LOW_ANCHOR in trial.signals or trial.rate_hz <= 8000:
+        had = LOW_ANCHOR in trial.signals
+        cause = f"has an {LOW_ANCHOR} already" if had else "has nothing above 4 kHz"
         raise InputError(f"scene {trial.scene}: it {cause}. Leave out --anchor.")
-    count, beta = scipy.signal.kaiserord(60, 500 / (trial.rate_hz / 2))
-    taps = scipy.signal.firwin(count | 1, 3750, window=("kaiser", beta), fs=trial.rate_hz)
-    anchor = scipy.signal.fftconvolve(trial.signals[REFERENCE], taps[None], "same", axes=1)
-    return replace(trial, signals=trial.signals | {ANCHOR: anchor})
+    signals = trial.signals | {LOW_ANCHOR: _low_passed(trial, 3500)}
+    if MID_ANCHOR not in signals:
+        if trial.rate_hz > 2 * (7000 + _TRANSITION_HZ) and len(signals) < MOST_SIGNALS:
+            signals[MID_ANCHOR] = _low_passed(trial, 7000)
+        else:
+            message = (
+                f"scene {trial.scene}: it gets no {MID_ANCHOR}, which needs a rate above 15 kHz "
+                "and room on the screen."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+    return replace(trial, signals=signals)
+
+
+def _low_passed(trial: Trial, edge_hz: float) -> np.ndarray:
+    """The reference without delay: flat to the edge, and 55 dB down after the transition."""
+    count, beta = scipy.signal.kaiserord(60, _TRANSITION_HZ / (trial.rate_hz / 2))
+    middle_hz = edge_hz + _TRANSITION_HZ / 2
+    taps = scipy.signal.firwin(count | 1, middle_hz, window=("kaiser", beta), fs=trial.rate_hz)
+    return scipy.signal.fftconvolve(trial.signals[REFERENCE], taps[None], "same", axes=1)
 
 
 def match_loudness(trial: Trial, target_lufs: float) -> Trial:

@@ -15,10 +15,9 @@ import soundfile
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.listening.codes import encode
-from fovbsm_jax.listening.stimuli import REFERENCE, TRAINING, Trial
+from fovbsm_jax.listening.stimuli import MOST_SIGNALS, REFERENCE, TRAINING, Trial
 
 KEY_VERSION = 1
-_MOST_SIGNALS = 12
 _MOST_SAMPLES = 100_000_000
 
 
@@ -53,10 +52,10 @@ def build_page(trials: Sequence[Trial], title: str) -> tuple[str, dict[str, Any]
 
 def _check_size(trials: Sequence[Trial]) -> None:
     for trial in trials:
-        if len(trial.signals) > _MOST_SIGNALS:
+        if len(trial.signals) > MOST_SIGNALS:
             raise InputError(
                 f"scene {trial.scene}: {len(trial.signals)} signals to rate, but a screen holds "
-                f"{_MOST_SIGNALS}. Split the methods over two tests."
+                f"{MOST_SIGNALS}. Split the methods over two tests."
             )
     samples = sum((len(trial.signals) + 1) * trial.signals[REFERENCE].size for trial in trials)
     if samples > _MOST_SAMPLES:

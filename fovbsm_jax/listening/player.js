@@ -1,6 +1,7 @@
-// Loops all sounds of a screen in step. Switching only moves gains, so it leaves no gap.
+// Loops all sounds of a screen in step. Switching only moves gains, so it keeps the place.
 class Player {
-  static FADE_S = 0.01;
+  static FADE_S = 0.005;
+  static LEAD_S = 0.02;  // Changes are scheduled ahead, or the browser would cut their start.
   context = new AudioContext();
   buffers = [];
   voices = [];
@@ -45,7 +46,7 @@ class Player {
   pause() {
     this.offset = this.elapsed;
     this.fadeTo(-1);
-    for (const { source } of this.voices) source.stop(this.context.currentTime + 5 * Player.FADE_S);
+    for (const { source } of this.voices) source.stop(this.fadesEndAt);
     this.voices = [];
   }
 
@@ -61,7 +62,8 @@ class Player {
     const excerpts = this.buffers.map((buffer) => this.excerpt(buffer));
     const when = context.currentTime + 0.05;
     this.origin = when - this.offset;
-    this.startsAt = when;
+    this.fadesEndAt = when;
+    this.heard = -1;
     this.voices = excerpts.map((buffer) => {
       const source = new AudioBufferSourceNode(context, { buffer, loop: true });
       const level = new GainNode(context, { gain: 0 });
@@ -71,10 +73,23 @@ class Player {
     });
   }
 
-  // Equal time constants keep the gains' sum at 1, however quickly the listener switches.
+  // ITU-R BS.1534-3 allows no cross-fade: one sound fades out, and only then the next fades in.
   fadeTo(index) {
-    const when = Math.max(this.context.currentTime, this.startsAt);
-    this.voices.forEach(({ level }, i) => level.gain.setTargetAtTime(+(i === index), when, Player.FADE_S / 3));
+    if (!this.playing || index === this.heard) return;
+    this.fadesEndAt = Math.max(this.context.currentTime + Player.LEAD_S, this.fadesEndAt);
+    if (this.heard >= 0) this.fade(this.voices[this.heard], Math.cos);
+    if (index >= 0) this.fade(this.voices[index], Math.sin);
+    this.heard = index;
+  }
+
+  // A raised cosine in straight pieces, after any fade that is still under way.
+  fade({ level: { gain } }, shape, pieces = 20) {
+    gain.setValueAtTime(shape(0) ** 2, this.fadesEndAt);
+    for (let i = 1; i <= pieces; i++) {
+      const when = this.fadesEndAt + Player.FADE_S * i / pieces;
+      gain.linearRampToValueAtTime(shape(Math.PI / 2 * i / pieces) ** 2, when);
+    }
+    this.fadesEndAt += Player.FADE_S;
   }
 
   // The looped region, faded at both ends so that the seam does not click.
@@ -82,7 +97,7 @@ class Player {
     const [first, last] = this.region.map((share) => Math.round(share * buffer.length));
     const { sampleRate } = buffer;
     const part = new AudioBuffer({ length: last - first, numberOfChannels: 2, sampleRate });
-    const fade = Math.round(sampleRate * Player.FADE_S / 2);
+    const fade = Math.round(sampleRate * Player.FADE_S);
     for (const ear of [0, 1]) {
       const samples = buffer.getChannelData(ear).slice(first, last);
       for (let i = 0; i < fade; i++) {

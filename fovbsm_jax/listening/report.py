@@ -65,8 +65,8 @@ def _screening(results: dict[str, Any]) -> Html:
     if not results["screening"]["applied"]:
         return section("Listeners", "Listeners were not screened.", kept)
     rule = (
-        f"A listener who rates the hidden reference below {LOWEST_REFERENCE} in over "
-        f"{MOST_MISSES:.0%} of the scenes is dropped."
+        f"A listener who rates the hidden reference below {LOWEST_REFERENCE}, or any 7 kHz anchor "
+        f"above it, in over {MOST_MISSES:.0%} of the scenes is dropped."
     )
     rows = [(drop["listener"], drop["reason"]) for drop in results["screening"]["dropped"]]
     dropped = Table(("Dropped", "Reason"), rows, 2).html()

@@ -13,6 +13,9 @@ from fovbsm_jax.io.audio import find_audio, open_recording
 
 REFERENCE = "reference"
 TRAINING = "training"
+LOW_ANCHOR, MID_ANCHOR = "anchor35", "anchor70"
+"""As webMUSHRA calls them."""
+MOST_SIGNALS = 12
 SHORTEST_S, LONGEST_S = 0.5, 60.0
 _LAYOUT = "Lay the files out as SCENE/reference.wav and SCENE/METHOD.wav."
 
@@ -41,7 +44,7 @@ def read_stimuli(folder: Path) -> list[Trial]:
     }
     rated = [place for place in scenes if names[place] != TRAINING]
     if not rated:
-        raise InputError(f"{folder}: there are no WAV or FLAC files to rate. {_LAYOUT}")
+        raise InputError(f"{folder}: there are no audio files to rate. {_LAYOUT}")
     for place, files in scenes.items():
         if REFERENCE not in files or len(files) < 2:
             raise InputError(f"{place}: it needs a reference and at least one method. {_LAYOUT}")

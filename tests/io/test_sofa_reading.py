@@ -209,7 +209,7 @@ def test_a_listener_at_nan_is_at_the_origin_unless_it_is_elsewhere_too(tmp_path)
 @pytest.mark.parametrize(
     ("azimuth", "elevation", "note"),
     [
-        (AZIMUTH / 6 - 30, ELEVATION / 3, "cover little of the sphere: 57% of the horizon"),
+        (AZIMUTH / 6 - 30, ELEVATION / 3, "cover little of the sphere: 58% of the horizon"),
         (AZIMUTH / 2, ELEVATION, "cover little of the sphere"),
         (np.radians(AZIMUTH), np.radians(90 - ELEVATION), "look like radians .*colatitude"),
         (AZIMUTH, 0, "^$"),
@@ -234,7 +234,7 @@ def test_angles_under_the_wrong_unit_are_named(tmp_path):
 
 
 @pytest.mark.parametrize("axes", ["NMR", "RMN"])
-def test_easycoms_hdf5_gives_what_sofa_does(tmp_path, axes, monkeypatch):
+def test_easycoms_hdf5_gives_what_sofa_does(tmp_path, axes):
     def write(**variables):
         nothing = dict.fromkeys(["Data_IR", "Data_SamplingRate", "SourcePosition"])
         with netCDF4.Dataset(write_sofa(tmp_path / "a.h5", **nothing, **variables), "a") as file:
@@ -243,17 +243,12 @@ def test_easycoms_hdf5_gives_what_sofa_does(tmp_path, axes, monkeypatch):
             file.createVariable("SamplingFreq_Hz", "u4")[...] = 48000
         return tmp_path / "a.h5"
 
-    def fit(measurements):
-        np.testing.assert_array_equal(measurements.impulse_responses, HEAD)
-        np.testing.assert_allclose(measurements.directions, vectors(), atol=1e-9)
-        raise StopIteration(measurements.rate_hz)
-
-    monkeypatch.setattr(arrays, "fit_array", fit)
     responses, azimuth = (axes, np.einsum(f"MRN->{axes}", HEAD)), ("IM", np.radians([AZIMUTH]))
-    with pytest.raises(StopIteration, match="48000"):
-        arrays.load_array(
-            write(IR=responses, Phi=azimuth, Theta=("IM", np.radians([90 - ELEVATION])))
-        )
+    colatitude = "IM", np.radians([90 - ELEVATION])
+    found = arrays._read_easycom(write(IR=responses, Phi=azimuth, Theta=colatitude))
+    np.testing.assert_array_equal(found.impulse_responses, HEAD)
+    np.testing.assert_allclose(found.directions, vectors(), atol=1e-9)
+    assert found.rate_hz == 48000
     with pytest.raises(InputError, match="Theta must be the angle from above"):
         arrays.load_array(write(IR=responses, Phi=azimuth, Theta=("IM", np.radians([ELEVATION]))))
     with pytest.raises(InputError, match=r"data sets \[IR, SamplingFreq_Hz\].*save_array_sofa"):

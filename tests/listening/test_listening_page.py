@@ -9,7 +9,7 @@ import pytest
 
 from fovbsm_jax.cli.main import main
 
-SCORES = {"reference": 100, "our_method": 71, "their_rival": 50, "anchor35": 0}
+SCORES = {"reference": 100, "our_method": 71, "their_rival": 50, "anchor35": 0, "anchor70": 50}
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
@@ -76,7 +76,7 @@ def test_from_training_to_download_to_analysis(page, analyze, tmp_path):
     page.click("#finish")
     page.click("#leave")
     start(page, "synthetic-2")
-    assert page.locator("#sounds output").all_inner_texts() == ["–"] * 4
+    assert page.locator("#sounds output").all_inner_texts() == ["–"] * 5
     page.click("#leave")
     page.fill("#listener", listener)
     page.press("#listener", "Enter")
@@ -96,10 +96,10 @@ def test_from_training_to_download_to_analysis(page, analyze, tmp_path):
 
 
 def test_listeners_get_their_own_orders(page):
-    script = "() => JSON.stringify(Array.from({length: 2000}, () => newSession('').steps))"
+    script = "() => JSON.stringify(Array.from({length: 6000}, () => newSession('').steps))"
     sessions = json.loads(page.evaluate(script))
     assert {steps[0]["screen"] for steps in sessions} == {2}
-    assert len({(steps[1]["screen"], *steps[1]["codes"]) for steps in sessions}) == 2 * 24
+    assert len({(steps[1]["screen"], *steps[1]["codes"]) for steps in sessions}) == 2 * 120
 
 
 def test_a_loop_cannot_be_shortened_below_half_a_second(page):
@@ -114,7 +114,7 @@ def test_a_loop_cannot_be_shortened_below_half_a_second(page):
     assert page.inner_text("#pause") == "Play"
 
 
-def test_switching_keeps_the_place_in_the_loop_and_leaves_no_gap(page):
+def test_switching_keeps_the_place_in_the_loop_and_fades_out_before_it_fades_in(page):
     # Both sounds are a one-second ramp, one in each ear, so a sample tells its own place.
     left, right = np.array(
         page.evaluate("""async () => {
@@ -132,7 +132,11 @@ def test_switching_keeps_the_place_in_the_loop_and_leaves_no_gap(page):
         }""")
     )
     place = (np.arange(16000) - 400) % 8000 / 8000
+    out = np.flatnonzero(left > 1e-6)[-1] + 1 - 40  # 5 ms are 40 samples.
     inside = (place > 0.03) & (place < 0.99) & (np.arange(16000) > 400)
+    inside[out : out + 80] = False
     np.testing.assert_allclose((left + right)[inside], place[inside], atol=2e-3)
-    assert not right[:3900].any() and left[4400:].max() < 1e-3
-    assert np.abs(np.diff(left)).max() < 0.05 and np.abs(np.diff(right)).max() < 0.05
+    assert 4000 <= out < 4400 and not right[: out + 39].any()
+    fade_in = np.sin(np.pi / 2 * np.arange(40) / 40) ** 2
+    np.testing.assert_allclose((left / place.clip(0.01))[out : out + 40], 1 - fade_in, atol=0.01)
+    np.testing.assert_allclose((right / place.clip(0.01))[out + 40 : out + 80], fade_in, atol=0.01)

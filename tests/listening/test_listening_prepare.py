@@ -55,7 +55,7 @@ def test_nothing_in_the_folder_tells_the_methods_apart(prepare, stimuli, tmp_pat
     source = SOUND.sub("", page)
     assert not re.search(r"our_method|rival|anchor|bsm|fov|focus|https?:|<b>x", source)
     names, texts = zip(*SOUND.findall(page), strict=True)
-    assert len({len(text) for text in texts}) == 1 and len({t[100:300] for t in texts}) == 10
+    assert len({len(text) for text in texts}) == 1 and len({t[100:300] for t in texts}) == 12
     assert len({len(name) for name in names if not name.startswith("reference-")}) == 1
     old = json.loads(Path(__file__).with_name("synthetic_key_v1.json").read_text())
     assert (key.keys(), key["version"]) == (old.keys(), old["version"])
@@ -73,12 +73,13 @@ def test_loudness_is_matched_and_the_level_difference_between_ears_kept(prepare,
         assert left / right == pytest.approx(4, rel=0.01)
 
 
-def test_the_anchor_is_the_reference_cut_at_3500_hz(prepare, stimuli):
+def test_the_anchors_are_the_reference_cut_at_3500_and_7000_hz(prepare, stimuli):
     sounds = prepare("--stimuli", stimuli, "--anchor")[2]["hall"]
-    anchor, reference = sounds["anchor35"][:, 0], sounds["reference"][:, 0]
-    gains = gain_db(anchor, reference, [200, 1000, 3450, 4050, 6000])
-    assert np.ptp(gains[:3]) < 0.1 and max(gains[3:]) < gains[0] - 50
-    assert scipy.signal.correlate(anchor, reference).argmax() == len(anchor) - 1
+    for name, edges_hz in {"anchor35": [3450, 4050, 6000], "anchor70": [6950, 7550, 7900]}.items():
+        anchor, reference = sounds[name][:, 0], sounds["reference"][:, 0]
+        gains = gain_db(anchor, reference, [200, 1000, *edges_hz])
+        assert np.ptp(gains[:3]) < 0.1 and max(gains[3:]) < gains[0] - 50
+        assert scipy.signal.correlate(anchor, reference).argmax() == len(anchor) - 1
 
 
 def test_a_headphone_filter_at_another_rate_shapes_each_ear(prepare, stimuli, tmp_path):

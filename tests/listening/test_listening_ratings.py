@@ -4,6 +4,7 @@ import importlib.util
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from fovbsm_jax.listening.ratings import find_tables, read_ratings
@@ -104,3 +105,14 @@ def test_a_missing_extra_is_named(refusal, monkeypatch):
     )
     for arguments in (["analyze", FIXTURE], ["prepare"]):
         assert 'pip install ".[listening]"' in refusal(*arguments)
+
+
+def test_screening_by_the_mid_anchor_counts_only_scenes_in_which_most_hear_it(
+    analyze, ratings_file
+):
+    scores = np.random.default_rng(0).integers(20, 80, (4, 2, 3))
+    scores[..., 0] = 100
+    scores[:2, 0, 2] = scores[3, 1, 2] = 95
+    results = analyze(ratings_file(scores, ("reference", "bsm", "anchor70")))
+    reason = "rated the 7 kHz anchor above 90 in 1 of 2 scenes"
+    assert results["screening"]["dropped"] == [{"listener": "synthetic-3", "reason": reason}]

@@ -32,7 +32,7 @@ class TrackOptions:
     track_flip: str | None = None
     """The track's angles that run the other way, such as yaw or yaw,roll."""
     track_recentre: bool = False
-    """Take the track's orientation at the start of the recording as facing front."""
+    """Take the track's orientation at the recording's start, once settled, as facing front."""
 
     def head_track_for(self, duration_s: float) -> "HeadTrack":
         """The checked track for a recording this long; without one, a head that faces front."""

@@ -70,7 +70,8 @@ def load_head_track(
     """Read a head tracker's log. Whatever has to be guessed gives an `InputWarning`.
 
     Args:
-        path: A table of times with yaw, pitch and roll or with a quaternion.
+        path: A table of times with yaw, pitch and roll or with a quaternion, or a log of Sensor
+            Logger, Xsens DOT, OpenTrack or Aria's MPS.
         duration_s: The recording's length, which helps to judge the log's clock.
         offset_s: The time on the log's clock at which the recording starts. The default is 0, or
             the first row's time if the clock starts far from 0.
@@ -79,7 +80,8 @@ def load_head_track(
         axes: Where a quaternion's x, y and z point, as the initials of front, back, left, right,
             up and down. Ours are "flu"; OpenXR has "rub" and Unity "ruf".
         flip: Those of "yaw", "pitch" and "roll" that run the other way in the log.
-        recentre: Take the orientation at the start of the recording as facing front.
+        recentre: Take the orientation at the start of the recording as facing front, once
+            the tracker has settled.
 
     Returns:
         The track, for a renderer's `head_deg`.

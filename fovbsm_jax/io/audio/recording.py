@@ -271,7 +271,7 @@ def _from_mono_files(parts: Sequence[Recording]) -> Recording:
                 "length."
             )
     joined = _side_by_side(parts, starts)
-    first, last = parts[np.argmin(starts)], parts[np.argmax(starts)]
+    first, last = parts[starts.index(min(starts))], parts[starts.index(max(starts))]
     if any(starts):
         lag = f"{last.name}: by its time code it starts {np.ptp(starts) / last.rate_hz:.4f} s"
         if joined.frames <= 0:

@@ -22,11 +22,10 @@ import soxr
 import fovbsm_jax as fb
 from fovbsm_jax.acoustics.directions import wrap_deg
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
-from fovbsm_jax.evaluation.contenders import Conditions, build_bench
-from fovbsm_jax.evaluation.entries import STREAM, read_entries
-from fovbsm_jax.evaluation.pages import Table, number
-from fovbsm_jax.evaluation.scores import segment_at
-from fovbsm_jax.evaluation.tracks import FOUND_DEG
+from fovbsm_jax.evaluation.reports.pages import ReportTable, number
+from fovbsm_jax.evaluation.scoring.entries import STREAM, read_entries
+from fovbsm_jax.evaluation.scoring.localisation import FOUND_DEG, segment_at
+from fovbsm_jax.evaluation.scoring.systems import build_bench
 from fovbsm_jax.methods.registry import DEFAULT
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS, calibrated_absorption, image_sources
 from fovbsm_jax.simulation.speech import list_speech, read_speech, split_speakers
@@ -189,7 +188,7 @@ def _azimuth_errors(rows: list[dict[str, Any]], cases: list[Case]) -> str:
     return f"{np.mean(errors):.1f}, {max(errors):.1f} ({len(errors)}/{len(rows)})" if errors else ""
 
 
-def _table(title: str, results: fb.Evaluation, heading: str, last: dict[str, str]) -> Table:
+def _table(title: str, results: fb.Evaluation, heading: str, last: dict[str, str]) -> ReportTable:
     """Each method's means of the `COLUMNS` that were scored, and its cell in a last column."""
     keys = [key for key in COLUMNS if key in results.rows[0]]
     lines = []
@@ -197,10 +196,10 @@ def _table(title: str, results: fb.Evaluation, heading: str, last: dict[str, str
         rows = [row for row in results.rows if row["method"] == label]
         means = (number(np.mean([row.get(key, np.nan) for row in rows])) for key in keys)
         lines.append([label, *means, last.get(label, "")])
-    return Table([title, *(COLUMNS[key] for key in keys), heading], lines)
+    return ReportTable([title, *(COLUMNS[key] for key in keys), heading], lines)
 
 
-def study_table(name: str, results: fb.Evaluation, cases: list[Case]) -> Table:
+def study_table(name: str, results: fb.Evaluation, cases: list[Case]) -> ReportTable:
     """The means over the cases."""
     errors = {
         label: _azimuth_errors([row for row in results.rows if row["method"] == label], cases)
@@ -220,7 +219,9 @@ def found_shares(segments: list[fb.Segment], talk: np.ndarray) -> tuple[float, f
     return float(np.mean(strongest)), float(np.mean(anyone))
 
 
-def conversation_table(data: Path, methods: Any, out: Path | None = None, **options: Any) -> Table:
+def conversation_table(
+    data: Path, methods: Any, out: Path | None = None, **options: Any
+) -> ReportTable:
     """Real talk in restaurant noise. Four microphones on glasses are followed by the true ears."""
     folder = data / CONVERSATION
     with np.load(folder / "responses.npz") as stored:
@@ -237,20 +238,20 @@ def conversation_table(data: Path, methods: Any, out: Path | None = None, **opti
     talkers = np.genfromtxt(folder / "talkers.csv", delimiter=",", names=True)
     glasses, ears = array.select([0, 1, 2, 3]), array.select([4, 5]).responses
     entries = read_entries(methods, (), models=options.get("models", ()))
-    bench = build_bench(entries, Conditions(glasses, ears, RATE_HZ, check_microphones=True))
+    bench = build_bench(entries, glasses, ears, RATE_HZ, check_microphones=True)
     scene = fb.Scene(PAPER_ROOMS[0], (), len(sound) / RATE_HZ)
     example = fb.Example(scene, fb.Signals(sound.T[:4], sound.T[4:], (), ()), ())
     shares = {
         label: "{:.0%}, {:.0%}".format(
-            *found_shares(contender(example).segments, talkers[talkers["talking"] == 1])
+            *found_shares(system(example).segments, talkers[talkers["talking"] == 1])
         )
-        for label, contender in bench.contenders.items()
-        if contender.listens
+        for label, system in bench.systems.items()
+        if system.listens
     }
     return _table("Conversation", results, f"Within {FOUND_DEG:g}°: strongest, any", shares)
 
 
-def tuning_table(data: Path, simulated: list[Path]) -> Table:
+def tuning_table(data: Path, simulated: list[Path]) -> ReportTable:
     """BSM's NMSE and colouration for each λ, on validation data alone."""
     methods = {f"λ = {x:g}": {"method": "bsm", "regularisation": x} for x in LAMBDAS}
     sets = {name: run_study(data, name, methods)[0] for name in ("six", "four")}
@@ -260,7 +261,7 @@ def tuning_table(data: Path, simulated: list[Path]) -> Table:
         groups = [results["methods"][label]["groups"]["all"] for results in sets.values()]
         pairs = [(x["waveform"]["nmse_db"], x["means"]["colouration_db"]) for x in groups]
         lines.append([label, *(f"{a:.2f}, {b:.2f}" for a, b in (*pairs, np.mean(pairs, 0)))])
-    return Table(["NMSE, colouration", *sets, "mean"], lines)
+    return ReportTable(["NMSE, colouration", *sets, "mean"], lines)
 
 
 def main() -> None:

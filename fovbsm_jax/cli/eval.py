@@ -10,7 +10,6 @@ import tyro
 
 from fovbsm_jax.cli.progress import progress_bar
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.evaluation.paper import MEAN_APERTURE_DEG
 
 _USUAL_DATA = Path("data/generated/paper")
 _CUE_AZIMUTHS = 121
@@ -45,13 +44,12 @@ class Options(ScoringOptions):
     """A SOFA file of the head that gave the references; the default is the KU100. With a data set,
     this only checks that it was simulated with that file."""
     methods: tuple[str, ...] = ()
-    """Any of bsm, bsm-tuned, microphones, fov, net, net-fixed-aperture, focus, focus-search,
-    srp-phat and oracle, or your own as module:Class. With -stream after it, a method runs causally.
-    bsm is always scored. The default is all that suit but net-fixed-aperture, and has focus-stream
-    where talkers move."""
+    """Any method of `fovbsm render`, your own as module:Class, microphones, srp-phat or oracle.
+    With -stream after it, a method runs causally. bsm is always scored. The default is all that
+    suit, once for each model, and the default method's stream where talkers move."""
     model: tuple[str, ...] = ()
-    """Folders written by `fovbsm train`, in the place of the shipped models. The words net and
-    focus name those, to compare them with yours."""
+    """Folders written by `fovbsm train`, in the place of the shipped models. A method's name stands
+    for its shipped model, to compare that with yours."""
     recordings: Path | None = None
     """Score this folder in the place of a data set. a.wav has its reference in a.ears.wav, and
     may have what its source played in a.dry.wav."""
@@ -60,7 +58,7 @@ class Options(ScoringOptions):
     channels: str | None = None
     """The recordings' channels that are the array's microphones, such as 0-4 or 2,1,0."""
     align: bool = True
-    """Fit one delay and one gain to each reference."""
+    """Fit one delay, one clock drift and one gain to each reference."""
     outputs: Annotated[
         tyro.conf.UseAppendAction[tuple[tuple[str, ...], ...]], tyro.conf.arg(metavar="NAME=DIR")
     ] = ()
@@ -69,8 +67,9 @@ class Options(ScoringOptions):
     """Add BAM-Q, GPSMq, PESQ and Zimtohrli. This is slow, and needs the extra `perceptual`."""
     excerpts: int = 3
     """How many scenes or recordings the report plays. With 0 it holds no audio."""
-    aperture: tuple[float, float] = MEAN_APERTURE_DEG
-    """For net-fixed-aperture: the half-widths in azimuth and elevation."""
+    aperture: tuple[float, float] = (36.0, 80.0)
+    """For net-fixed-aperture: the half-widths in azimuth and elevation. The paper's mean is
+    the default."""
     gain_db: float = 0.0
     """Scale the scenes by this much before the methods hear them."""
     cue_azimuths: int | None = None

@@ -3,12 +3,13 @@
 import dataclasses
 import warnings
 from pathlib import Path
+from typing import Literal
 
 from fovbsm_jax.cli.eval import ScoringOptions
 from fovbsm_jax.cli.progress import progress_bar
 from fovbsm_jax.errors import InputError, InputWarning
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -22,6 +23,8 @@ class Options(ScoringOptions):
     """Take only scenes with a DRR above this."""
     soft: bool | None = None
     """Use the soft mask of net in the place of the hard one."""
+    magls: Literal["chain", "parallel"] | None = None
+    """The form of MagLS. The default is the paper's chain; parallel is several times as fast."""
     beta: tuple[float, ...] = ()
     """Weights outside the field of view. The default is 0.2."""
     regularisation: tuple[float, ...] = ()
@@ -39,11 +42,11 @@ class Options(ScoringOptions):
 def run(options: Options) -> None:
     """Score, write the three files, and print the table."""
     from fovbsm_jax.cli.devices import open_dataset
-    from fovbsm_jax.evaluation import sweep_report
-    from fovbsm_jax.evaluation.overview import data_line
-    from fovbsm_jax.evaluation.pages import staged
-    from fovbsm_jax.evaluation.scenes import describe_data
-    from fovbsm_jax.evaluation.sweep_recipe import (
+    from fovbsm_jax.evaluation.reports.pages import staged
+    from fovbsm_jax.evaluation.reports.tables import data_line
+    from fovbsm_jax.evaluation.scoring.scenes import describe_data
+    from fovbsm_jax.evaluation.sweep import report
+    from fovbsm_jax.evaluation.sweep.recipe import (
         SweepRecipe,
         chosen_scenes,
         load_sweep_recipe,
@@ -68,16 +71,18 @@ def run(options: Options) -> None:
     line = data_line(data)
     if recipe.least_drr_db is not None:
         line += f" Each has a DRR above {recipe.least_drr_db:g} dB."
+    line += " MagLS is the parallel one." * (recipe.magls == "parallel")
     with staged(options.out, "points.csv", "sweep.json", "sweep.html") as (table, record, page):
         with progress_bar("sweeping") as progress:
             result = sweep_dataset(dataset, scenes, recipe, progress)
-        write_csv(table, [*axes, *sweep_report.EAR_COLUMNS], sweep_report.point_rows(result))
+        write_csv(table, [*axes, *report.EAR_COLUMNS], report.point_rows(result))
         header = {"format": "fovbsm sweep", "version": FORMAT_VERSION, "data": data}
-        write_json(record, header | {"soft": recipe.soft, "best": result.best()} | result._asdict())
-        write_text(page, sweep_report.sweep_page(result, line, bool(data["as_paper"])))
-    print(line, *sweep_report.summary_lines(result, bool(data["as_paper"])), sep="\n")
+        header |= {"soft": recipe.soft, "magls": recipe.magls, "best": result.best()}
+        write_json(record, header | result._asdict())
+        write_text(page, report.sweep_page(result, line, bool(data["as_paper"])))
+    print(line, *report.summary_lines(result, bool(data["as_paper"])), sep="\n")
     print(
-        sweep_report.sensitivity_table(result),
+        report.sensitivity_table(result),
         f"The report is {options.out / 'sweep.html'}",
         sep="\n",
     )

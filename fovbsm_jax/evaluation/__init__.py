@@ -1,1 +1,1 @@
-"""Tables, sweeps, figures and reports."""
+"""Comparing methods: `scoring` measures, `reports` shows, and `sweep` tries fields of view."""

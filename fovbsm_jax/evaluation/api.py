@@ -15,8 +15,12 @@ import numpy as np
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError, InputWarning
-from fovbsm_jax.evaluation.cue_sweep import cue_sweep, held_out_speech
-from fovbsm_jax.evaluation.entries import (
+from fovbsm_jax.evaluation.reports.pages import staged
+from fovbsm_jax.evaluation.reports.report import Excerpt, choose_excerpts, report_page
+from fovbsm_jax.evaluation.results import FILES, Evaluation
+from fovbsm_jax.evaluation.scoring.comparison import compare, csv_columns
+from fovbsm_jax.evaluation.scoring.cue_sweep import cue_sweep, held_out_speech
+from fovbsm_jax.evaluation.scoring.entries import (
     MICROPHONES,
     TOLD,
     Entry,
@@ -24,17 +28,10 @@ from fovbsm_jax.evaluation.entries import (
     default_names,
     read_entries,
 )
-from fovbsm_jax.evaluation.excerpts import Excerpt, choose_excerpts
-from fovbsm_jax.evaluation.pages import staged
-from fovbsm_jax.evaluation.paper import MEAN_APERTURE_DEG
-from fovbsm_jax.evaluation.perceptual import require_models
-from fovbsm_jax.evaluation.recordings import Recordings
-from fovbsm_jax.evaluation.report import report_page
-from fovbsm_jax.evaluation.results import FILES, Evaluation
-from fovbsm_jax.evaluation.scenes import Scenes
-from fovbsm_jax.evaluation.summary import columns
-from fovbsm_jax.evaluation.takes import find_takes, wire
-from fovbsm_jax.evaluation.tally import compare
+from fovbsm_jax.evaluation.scoring.folders import find_recording_files, map_channels
+from fovbsm_jax.evaluation.scoring.perceptual import require_models
+from fovbsm_jax.evaluation.scoring.recordings import RecordedCorpus
+from fovbsm_jax.evaluation.scoring.scenes import SimulatedCorpus
 from fovbsm_jax.io.arrays import load_array
 from fovbsm_jax.io.atomic import write_json, write_text
 from fovbsm_jax.io.hrtf import load_hrtf
@@ -43,9 +40,10 @@ from fovbsm_jax.io.tables import write_csv
 from fovbsm_jax.methods.registry import BASELINE, TUNED_BASELINE, Settings
 from fovbsm_jax.simulation.dataset import Dataset
 
-Progress = Callable[[int, int], None]
+OnProgress = Callable[[int, int], None]
 _COUNTS = {"scenes": (1, 10**9), "cue_azimuths": (0, 1201), "excerpts": (0, 20)}
 _LOUDEST_GAIN_DB = 120
+_APERTURE_DEG = Settings().aperture_deg
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class Request:
     split: str = "test"
     scenes: int | None = None
     models: Sequence[StrPath] = ()
-    aperture_deg: tuple[float, float] = MEAN_APERTURE_DEG
+    aperture_deg: tuple[float, float] = _APERTURE_DEG
     gain_db: float = 0.0
     cue_azimuths: int = 0
     speech: StrPath | None = None
@@ -114,7 +112,7 @@ def _entries(request: Request, defaults: Sequence[str], always: Sequence[str]) -
     return read_entries(request.methods, defaults, always, request.models, settings, request.prefix)
 
 
-def _scenes(request: Request) -> Scenes:
+def _scenes(request: Request) -> SimulatedCorpus:
     data, array, hrtf = request.data, request.array, request.hrtf
     assert data is not None
     dataset = data if isinstance(data, Dataset) else Dataset(data, request.split)
@@ -125,31 +123,33 @@ def _scenes(request: Request) -> Scenes:
     dataset.require_complete()
     entries = _entries(request, default_names(dataset.recipe.motion != "still"), [BASELINE])
     count = min(request.scenes or len(dataset), len(dataset))
-    return Scenes(dataset, count, entries, request.outputs, request.gain_db, request.perceptual)
+    return SimulatedCorpus(
+        dataset, count, entries, request.outputs, request.gain_db, request.perceptual
+    )
 
 
-def _recordings(request: Request) -> Recordings:
+def _recordings(request: Request) -> RecordedCorpus:
     assert request.recordings is not None
     folder = local_path(request.recordings)
-    takes, orphans = find_takes(folder, list(request.outputs.values()))
-    takes = takes[: request.scenes]
-    wiring = wire(
-        takes, request.array, request.hrtf, request.channels, request.hold_out, request.prefix
+    files, orphans = find_recording_files(folder, list(request.outputs.values()))
+    files = files[: request.scenes]
+    channel_map = map_channels(
+        files, request.array, request.hrtf, request.channels, request.hold_out, request.prefix
     )
     defaults = [name for name in default_names(moving=False) if name not in TOLD]
     entries = _entries(request, defaults, [BASELINE, MICROPHONES, TUNED_BASELINE])
-    material = Recordings(
-        folder, takes, wiring, entries, request.outputs, request.align, request.perceptual
+    corpus = RecordedCorpus(
+        folder, files, channel_map, entries, request.outputs, request.align, request.perceptual
     )
-    material.notes += [f"{path}: no recording goes with this file." for path in orphans]
-    return material
+    corpus.notes += [f"{path}: no recording goes with this file." for path in orphans]
+    return corpus
 
 
 def _cue_sweep(
-    request: Request, material: Scenes, speech: Sequence[Path], progress: Progress
+    request: Request, corpus: SimulatedCorpus, speech: Sequence[Path], progress: OnProgress
 ) -> dict[str, Any]:
-    rig, contenders = material.bench(0, 0)
-    listed = {entry.label: contenders[entry.label] for entry in material.entries if entry.listed}
+    rig, systems = corpus.bench(0)
+    listed = {entry.label: systems[entry.label] for entry in corpus.entries if entry.listed}
     azimuths_deg = np.linspace(-60, 60, request.cue_azimuths)
     return {
         "speech": "held-out speakers" if request.speech else "the packaged speech",
@@ -178,35 +178,35 @@ def _held_warnings() -> Iterator[dict[str, None]]:
 def _write(
     results: Evaluation, excerpts: Sequence[Excerpt], table: Path, record: Path, page: Path
 ) -> None:
-    header = columns(results.rows)
+    header = csv_columns(results.rows)
     write_csv(table, header, ([row.get(name) for name in header] for row in results.rows))
     write_json(record, results)
     write_text(page, report_page(results, excerpts))
 
 
-def run_request(request: Request, progress: Progress) -> Evaluation:
+def run_request(request: Request, progress: OnProgress) -> Evaluation:
     """Check everything that can be checked at once, score, and write the files."""
     _check(request)
-    material: Scenes | Recordings = (
+    corpus: SimulatedCorpus | RecordedCorpus = (
         _scenes(request) if request.recordings is None else _recordings(request)
     )
     speech: Sequence[Path] = ()
-    if isinstance(material, Scenes):
+    if isinstance(corpus, SimulatedCorpus):
         folder = None if request.speech is None else local_path(request.speech)
-        speech = held_out_speech(material.dataset, folder)
-    count, total = len(material.order), len(material.order) + request.cue_azimuths
+        speech = held_out_speech(corpus.dataset, folder)
+    count, total = corpus.count, corpus.count + request.cue_azimuths
     files = staged(Path()) if request.out is None else staged(local_path(request.out), *FILES)
     with files as paths, _held_warnings() as held:
-        results = compare(material, lambda done, _: progress(done, total))
+        results = compare(corpus, lambda done, _: progress(done, total))
         results["models"] = [os.fspath(model) for model in request.models]
-        if isinstance(material, Recordings):  # A simulated scene's faults are no news.
+        if isinstance(corpus, RecordedCorpus):  # A simulated scene's faults are no news.
             results["notes"] += list(held)
         elif request.cue_azimuths:
             results["cue_sweep"] = _cue_sweep(
-                request, material, speech, lambda done, _: progress(count + done, total)
+                request, corpus, speech, lambda done, _: progress(count + done, total)
             )
         if paths:
-            _write(results, choose_excerpts(results, material, request.excerpts), *paths)
+            _write(results, choose_excerpts(results, corpus, request.excerpts), *paths)
     skipped = (f"not scored: {problem['message']}" for problem in results["skipped"])
     for message in (*results["notes"], *skipped):
         warnings.warn(message, InputWarning, stacklevel=3)
@@ -228,13 +228,13 @@ def evaluate(
     split: str = "test",
     scenes: int | None = None,
     models: Sequence[StrPath] = (),
-    aperture_deg: tuple[float, float] = MEAN_APERTURE_DEG,
+    aperture_deg: tuple[float, float] = _APERTURE_DEG,
     gain_db: float = 0.0,
     cue_azimuths: int = 0,
     speech: StrPath | None = None,
     perceptual: bool = False,
     excerpts: int = 3,
-    progress: Progress = lambda done, total: None,
+    progress: OnProgress = lambda done, total: None,
 ) -> Evaluation:
     """Score methods on a simulated data set, or on recordings with references.
 
@@ -256,7 +256,7 @@ def evaluate(
         hrtf: The HRTFs of the head that gave the references. The default is the KU100.
         channels: The recordings' channels that are the array's microphones, in their order.
         hold_out: Two microphones of a measured array, which stand in for the left and right ear.
-        align: Whether to fit a delay and a gain to each reference.
+        align: Whether to fit a delay, a clock drift and a gain to each reference.
         split: Which scenes to score, if `data` is a folder.
         scenes: Score only the first so many scenes or recordings.
         models: Trained models' folders. Each serves the named methods of its kind.

@@ -7,13 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.evaluation.contenders import Bench
-from fovbsm_jax.evaluation.entries import Entry
-from fovbsm_jax.evaluation.excerpts import levelled
-from fovbsm_jax.evaluation.figures import nmse_figure, view_figure
-from fovbsm_jax.evaluation.pages import (
+from fovbsm_jax.evaluation.reports.figures import nmse_figure, view_figure
+from fovbsm_jax.evaluation.reports.pages import (
     Html,
-    Table,
+    ReportTable,
     definitions,
     image,
     joined,
@@ -24,11 +21,13 @@ from fovbsm_jax.evaluation.pages import (
     section,
     tag,
 )
-from fovbsm_jax.evaluation.scores import Scorer, main_segment
-from fovbsm_jax.evaluation.sums import Scores
-from fovbsm_jax.evaluation.terms import NMSE, TERMS
-from fovbsm_jax.evaluation.tracks import APERTURES
-from fovbsm_jax.evaluation.trial import REFERENCE
+from fovbsm_jax.evaluation.reports.report import levelled
+from fovbsm_jax.evaluation.reports.tables import NMSE, TERMS
+from fovbsm_jax.evaluation.scoring.comparison import REFERENCE
+from fovbsm_jax.evaluation.scoring.entries import Entry
+from fovbsm_jax.evaluation.scoring.localisation import APERTURES, main_segment
+from fovbsm_jax.evaluation.scoring.measures import Scores, start_scoring
+from fovbsm_jax.evaluation.scoring.systems import Bench
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.io.audio import default_speech_path, find_audio, open_recording
@@ -52,7 +51,7 @@ _WEARER = Wearer(level_db=20.0, turns_s=((_TURN_S + _PAUSE_S, 2 * _TURN_S + _PAU
 _MEASURES = {"nmse_waveform_db": NMSE} | {x: TERMS[x] for x in ("colouration_db", "treble_db")}
 
 
-class Showing(NamedTuple):
+class DemoScene(NamedTuple):
     """One scene with each method's rendering and scores. Its files' names start with `prefix`."""
 
     prefix: str
@@ -95,34 +94,34 @@ def demo_examples(rig: Rig, speech: Path) -> dict[str, Example]:
     }
 
 
-def show(prefix: str, example: Example, bench: Bench) -> Showing:
+def show(prefix: str, example: Example, bench: Bench) -> DemoScene:
     """Render and score a scene by every method."""
-    renderings = {label: contender(example) for label, contender in bench.contenders.items()}
-    scorer = Scorer(bench.rig, example.signals)
-    scores = {label: scorer.waveform(x.binaural) for label, x in renderings.items()}
-    return Showing(prefix, example, renderings, scores)
+    renderings = {label: system(example) for label, system in bench.systems.items()}
+    outputs = {label: rendering.binaural for label, rendering in renderings.items()}
+    scores = start_scoring(bench.rig, example.signals, outputs, {})()
+    return DemoScene(prefix, example, renderings, scores)
 
 
-def score_table(showing: Showing) -> Table:
+def score_table(scene: DemoScene) -> ReportTable:
     """Each method's errors, with the best marked."""
     columns = []
     for measure, term in _MEASURES.items():
-        values = [scores.measures[measure] for scores in showing.scores.values()]
+        values = [scores.measures[measure] for scores in scene.scores.values()]
         columns.append(marked([number(x, 1) for x in values], list(map(term.rank, values))))
     header = ["Method", *(term.title for term in _MEASURES.values())]
-    return Table(header, list(zip(showing.scores, *columns, strict=True)))
+    return ReportTable(header, list(zip(scene.scores, *columns, strict=True)))
 
 
-def _listening(showing: Showing) -> Html:
-    sources = {name: f"{showing.prefix}{name}.wav" for name in (REFERENCE, *showing.renderings)}
-    return joined([player("Listen", sources, {}), score_table(showing).html()])
+def _listening(scene: DemoScene) -> Html:
+    sources = {name: f"{scene.prefix}{name}.wav" for name in (REFERENCE, *scene.renderings)}
+    return joined([player("Listen", sources, {}), score_table(scene).html()])
 
 
-def _directions(showing: Showing, contenders: Mapping[str, Any]) -> Html:
+def _directions(scene: DemoScene, systems: Mapping[str, Any]) -> Html:
     views, sources = {}, {}
-    for label, rendering in showing.renderings.items():
+    for label, rendering in scene.renderings.items():
         heard = rendering.segments[main_segment(rendering.segments)].sources
-        if (fixed := contenders[label].renderer.engine.view) is not None:
+        if (fixed := systems[label].renderer.engine.view) is not None:
             views[label] = fixed
         elif heard and APERTURES[0] in heard[0]:
             views[label] = FieldOfView(**heard[0])
@@ -132,10 +131,10 @@ def _directions(showing: Showing, contenders: Mapping[str, Any]) -> Html:
 
 
 def demo_page(
-    showings: Sequence[Showing], entries: Sequence[Entry], bench: Bench, notes: Sequence[str]
+    scenes: Sequence[DemoScene], entries: Sequence[Entry], bench: Bench, notes: Sequence[str]
 ) -> str:
     """The page, which plays the files beside it."""
-    alone, together = showings
+    alone, together = scenes
     curves = {label: scores.nmse_by_bin_db["waveform"] for label, scores in alone.scores.items()}
     meanings = {REFERENCE: "What two ears would hear at the array's place."}
     meanings |= {entry.label: entry.description for entry in entries}
@@ -163,7 +162,7 @@ def demo_page(
         section(
             "Where the methods listen",
             "For the talker nearby. All but a fixed field of view come from the recording alone.",
-            _directions(alone, bench.contenders),
+            _directions(alone, bench.systems),
             image(nmse_figure(bench.rig.frequencies_hz, curves), "NMSE over frequency"),
         ),
         section(

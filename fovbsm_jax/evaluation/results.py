@@ -1,10 +1,11 @@
 """An evaluation's results, in memory and as files."""
 
+import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fovbsm_jax.evaluation.overview import (
+from fovbsm_jax.evaluation.reports.tables import (
     alignment_lines,
     data_line,
     distance_tables,
@@ -15,8 +16,10 @@ from fovbsm_jax.io.paths import StrPath, local_path
 from fovbsm_jax.io.stored import read_header
 
 FORMAT = "fovbsm evaluation"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILES = ("scenes.csv", "results.json", "report.html")
+PAPER: dict[str, Any] = tomllib.loads(Path(__file__).with_name("paper.toml").read_text("utf-8"))
+"""The paper's simulation results, under the names that ours have."""
 
 
 class Evaluation(dict[str, Any]):
@@ -52,4 +55,6 @@ def read_results(folder: StrPath) -> Evaluation:
         name = label.partition(":")[0]
         defaults = {"method": name, "yours": False, "causal": name.endswith("-stream")}
         method.update(defaults | {"told": name in ("srp-phat", "oracle")} | method)
+    for recording in results.get("recordings", ()):
+        recording.setdefault("reference_drift_ppm", 0.0)
     return Evaluation({"recordings": [], "skipped": []} | results)

@@ -1,31 +1,54 @@
-"""Work on all of this process's JAX devices at once."""
+"""Pure functions over batches that are split among all of this process's JAX devices."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+
+def local_mesh() -> Mesh:
+    """This process's devices, along the axis of a batch."""
+    return Mesh(np.array(jax.local_devices()), ("batch",))
 
 
-def over_devices(work: Callable[[int, Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """`work(slot, item)` for each item, in order, in batches of one item for each device.
+def sharded_map(function: Callable, mesh: Mesh, batch: Any, *shared: Any) -> Any:
+    """`function(item, *shared)` over the batch's first axis, of which each device takes a share."""
+    split, whole = PartitionSpec("batch"), PartitionSpec()
+    return jax.shard_map(
+        jax.vmap(function, (0, *[None] * len(shared))),
+        mesh=mesh,
+        in_specs=(split, *[whole] * len(shared)),
+        out_specs=split,
+        check_vma=False,
+    )(batch, *shared)
 
-    A method decides in Python where to cut a scene, so a batch cannot be one compiled program.
-    Each device gets a thread instead. `slot` is the device's number, for what it keeps.
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _measure_batch(measure: Callable, rate_hz: int, mesh: Mesh, batch: Any, *shared: Any) -> Any:
+    return sharded_map(functools.partial(measure, rate_hz=rate_hz), mesh, batch, *shared)
+
+
+def start_measuring(
+    measure: Callable, items: Mapping[str, np.ndarray], *shared: np.ndarray, rate_hz: int
+) -> Callable[[], dict[str, Any]]:
+    """Start `measure(item, *shared, rate_hz)` for each item, and give what waits for the results.
+
+    A batch has one item for each device, so one compiled program serves any number of items.
     """
-    devices = jax.local_devices()
-    if len(devices) == 1:
-        yield from (work(0, item) for item in items)
-        return
+    mesh, arrays, batches = local_mesh(), list(items.values()), []
+    for start in range(0, len(arrays), mesh.size):
+        filled = (arrays[start:] + arrays[-1:] * mesh.size)[: mesh.size]
+        batch = np.stack(np.broadcast_arrays(*filled))
+        batches.append(_measure_batch(measure, rate_hz, mesh, batch, *shared))
 
-    def on_its_device(slot: int, item: Item) -> Result:
-        with jax.default_device(devices[slot]):
-            return work(slot, item)
+    def results() -> dict[str, Any]:
+        found = jax.device_get(batches)
+        return {
+            label: jax.tree.map(lambda x, k=k: x[k % mesh.size], found[k // mesh.size])
+            for k, label in enumerate(items)
+        }
 
-    with ThreadPoolExecutor(len(devices)) as pool:
-        for start in range(0, len(items), len(devices)):
-            batch = items[start : start + len(devices)]
-            yield from pool.map(on_its_device, range(len(batch)), batch)
+    return results

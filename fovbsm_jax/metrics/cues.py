@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.directions import wrap_deg
 from fovbsm_jax.acoustics.numerics import decibels, einsum, normalise, power, safe_angle
-from fovbsm_jax.filters.design import CROSSOVER_HZ
+from fovbsm_jax.filters.solve import CROSSOVER_HZ
 from fovbsm_jax.metrics.shapes import check_pair
 
 Pair = Complex[Array, "bin ear"]

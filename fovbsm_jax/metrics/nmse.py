@@ -7,8 +7,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import decibels, power, safe_abs
 from fovbsm_jax.filters.apply import sum_over_frames
-from fovbsm_jax.filters.design import CROSSOVER_HZ
-from fovbsm_jax.filters.solve import Filters
+from fovbsm_jax.filters.solve import CROSSOVER_HZ, Filters
 from fovbsm_jax.metrics.shapes import check_alike, check_spectra
 
 

@@ -9,6 +9,8 @@ import pytest
 import soundfile
 
 from fovbsm_jax.cli.main import main
+from fovbsm_jax.evaluation.scoring.entries import main_names
+from fovbsm_jax.methods.registry import DEFAULT
 
 
 def run_example(name):
@@ -17,9 +19,11 @@ def run_example(name):
 
 def test_the_demo_writes_what_its_page_plays_and_states(tmp_path, monkeypatch, plain_nmse_db):
     monkeypatch.chdir(tmp_path)
+    methods = main_names()
+    assert {"bsm", "bsm-tuned", "fov", "net", "focus", DEFAULT} <= set(methods)
+    assert "focus-search" not in methods
     assert main(["demo", "--out", "shown"]) == 0
     page = Path("shown/index.html").read_text(encoding="utf-8")
-    methods = ["bsm", "bsm-tuned", "fov", "net", "focus"]
     prefixes = ("", "conversation-")
     played = re.findall(r'src="([\w-]+)\.wav"', page)
     assert played == [prefix + name for prefix in prefixes for name in ("reference", *methods)]

@@ -11,7 +11,7 @@ import scipy.stats
 
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.evaluation.entries import read_entries, serving
+from fovbsm_jax.evaluation.scoring.entries import read_entries, serving
 from fovbsm_jax.methods.model_files import SHIPPED
 from fovbsm_jax.simulation.storage import read_dry
 

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 
 import fovbsm_jax as fb
-from fovbsm_jax.evaluation.contenders import Streamed
-from fovbsm_jax.evaluation.cue_sweep import held_out_speech
-from fovbsm_jax.evaluation.scores import Scorer
-from fovbsm_jax.evaluation.summary import summarise_delays
-from fovbsm_jax.evaluation.tracks import Tracker, localisation
-from fovbsm_jax.rendering.offline import Rendering
+from fovbsm_jax.evaluation.scoring.comparison import summarise_delays
+from fovbsm_jax.evaluation.scoring.cue_sweep import held_out_speech
+from fovbsm_jax.evaluation.scoring.localisation import TrueTracks, localisation
+from fovbsm_jax.evaluation.scoring.measures import start_scoring
+from fovbsm_jax.evaluation.scoring.systems import StreamedSystem
 from fovbsm_jax.rendering.reports import Segment
 from fovbsm_jax.simulation.dataset import Example
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
@@ -26,8 +25,8 @@ def segment(start_s, end_s, *azimuths_deg):
 def test_a_late_and_quiet_ear_gives_its_itd_and_ild(paper_rig):
     ears = NOISE[[0, 0]]
     heard = np.stack([ears[0], 0.5 * np.roll(ears[1], 4)])
-    rendering = Rendering(heard, [segment(0, 3)], [np.zeros((257, 2, 5), np.complex64)])
-    scores = Scorer(paper_rig, Signals(NOISE, ears, (), ()))(rendering).measures
+    wait = start_scoring(paper_rig, Signals(NOISE, ears, (), ()), {"late": heard}, {})
+    scores = wait()["late"].measures
     assert scores["itd_error_us"] == pytest.approx(250, abs=8)
     assert scores["ild_error_db"] == pytest.approx(6.02, abs=0.05)
 
@@ -44,7 +43,7 @@ def test_the_time_to_find_a_talker_starts_at_its_first_sound(paper_rig):
     second = fb.Talker(40, 0, 0.5, turns_s=((1, 2.5),))
     scene, late = fb.Scene(PAPER_ROOMS[0], (first, second)), NOISE[1] * (np.arange(48000) > 24000)
     signals = fb.Simulator(paper_rig.array, paper_rig.hrtf).simulate(scene, [NOISE[0], late])
-    tracker = Tracker(paper_rig, Example(scene, signals, ()))
+    tracker = TrueTracks(paper_rig, Example(scene, signals, ()))
     segments = [segment(0, 0.1), segment(0.1, 1.7, -35, 40), segment(1.7, 3, 45)]
     delays_s = tracker.times_to_find_s(segments)
     np.testing.assert_allclose(delays_s, [(0.1, 0.1), (np.inf, np.inf), (0.2, 0.7)], atol=0.03)
@@ -58,7 +57,7 @@ def test_the_time_to_find_a_talker_starts_at_its_first_sound(paper_rig):
 def test_a_stream_is_scored_without_its_latency(near_scenes):
     example = fb.Dataset(near_scenes)[1]
     offline = fb.Renderer("bsm").render(example.signals.microphones, (60, 0, 0)).binaural
-    live = Streamed(fb.StreamRenderer("bsm"))(example).binaural
+    live = StreamedSystem(fb.StreamRenderer("bsm"), {"check_microphones": True})(example).binaural
     assert np.std(live - offline) < 0.03 * np.std(offline)
 
 

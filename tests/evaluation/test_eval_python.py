@@ -16,10 +16,12 @@ from fixtures.synthetic import write_dataset, write_speech
 
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.evaluation.entries import read_entries
-from fovbsm_jax.evaluation.report import report_page
+from fovbsm_jax.evaluation.reports.report import report_page
 from fovbsm_jax.evaluation.results import read_results
+from fovbsm_jax.evaluation.scoring import scenes
+from fovbsm_jax.evaluation.scoring.entries import default_names, main_names, read_entries
 from fovbsm_jax.methods.model_files import SHIPPED
+from fovbsm_jax.methods.registry import BUILT_IN, BuiltIn
 from fovbsm_jax.simulation.recipe import DatasetRecipe
 
 STORED = Path(__file__).parent / "stored"
@@ -84,6 +86,48 @@ def test_each_scene_is_rendered_for_its_own_device_and_kind_of_ears(near_scenes,
     assert seen == [near_field] * 2
 
 
+class Halving(Frontal):
+    """Makes its own audio, which has nothing to do with its filters."""
+
+    def start_output(self, rig, estimate, head_deg):
+        return ()
+
+    def render_hops(self, rig, memory, estimate, hops, head_deg):
+        return memory, hops[:2, :-1] / 2
+
+
+def test_a_new_built_in_method_that_makes_its_own_audio_is_scored_on_that(
+    near_scenes, monkeypatch, plain_nmse_db
+):
+    monkeypatch.setitem(BUILT_IN, "halving", BuiltIn("New.", lambda *_: Halving()))
+    assert "halving" in default_names(moving=False) and "halving" in main_names()
+    data = fb.Dataset(near_scenes)
+    results = fb.evaluate(["halving", "halving-stream"], data, scenes=1, cue_azimuths=1)
+    expected = plain_nmse_db(data[0].signals.microphones[:2] / 2, data[0].signals.ears).mean()
+    for row in results.rows[1:]:
+        assert (row["nmse_waveform_db"], row["nmse_stft_db"]) == pytest.approx(
+            [expected] * 2, abs=0.01
+        )
+    assert len(results.rows) == 3 and "halving-stream" in report_page(results)
+
+
+def test_a_model_alone_names_its_method():
+    assert read_entries({"old": {"model": "net"}}, ())[1].name == "net"
+
+
+def test_a_scene_is_measured_while_the_next_is_rendered(near_scenes, monkeypatch):
+    log, start = [], scenes.start_scoring
+
+    def start_scoring(*arguments):
+        wait = start(*arguments)
+        log.append("start")
+        return lambda: log.append("wait") or wait()
+
+    monkeypatch.setattr(scenes, "start_scoring", start_scoring)
+    fb.evaluate(["bsm"], near_scenes)
+    assert log == ["start", "start", "wait", "start", "wait", "wait"]
+
+
 def test_a_users_model_is_named_as_theirs():
     folder = str(SHIPPED["net"])
     _, shipped, own, _ = read_entries(["net"], (), models=["net", folder])
@@ -145,7 +189,7 @@ def test_every_key_of_version_1_keeps_its_value(tmp_path, command, options, name
         assert new[: len(old)] == old
 
 
-@pytest.mark.parametrize("version", ["1", "2"])
+@pytest.mark.parametrize("version", ["1", "2", "3"])
 def test_stored_results_open_and_give_a_page(version):
     results = read_results(STORED / version)
     nmse = f"{results['methods']['fov']['groups']['all']['waveform']['nmse_db']:.2f}"
@@ -157,23 +201,25 @@ ON_FOUR_DEVICES = """
 import json, sys
 import jax
 import fovbsm_jax as fb
-from fovbsm_jax.evaluation import sums
+from fovbsm_jax.evaluation import sharding
 
 jax.config.update("jax_disable_most_optimizations", True)
 data, four, used = fb.Dataset(sys.argv[1]), jax.local_devices(), set()
-block_sums = sums._block_sums
+measure_batch = sharding._measure_batch
 def spy(*arguments):
-    result = block_sums(*arguments)
-    used.update(result.error.devices())
+    result = measure_batch(*arguments)
+    used.update(x.device for x in jax.tree.leaves(result)[0].addressable_shards if len(x.data) == 1)
     return result
-sums._block_sums = spy
+sharding._measure_batch = spy
+methods = {str(x): {"method": "bsm", "regularisation": x} for x in (0.1, 1.0, 10.0)}
+names = "nmse_waveform_db", "nmse_stft_db", "direct_ild_error_db"
 found = []
 for devices in (four[:1], four):
     jax.local_devices = lambda **_: devices
-    rows = fb.evaluate(["bsm"], data).rows
+    rows = fb.evaluate(methods, data).rows
     rig = fb.prepare_rig(data.array, data.hrtf)
     swept = fb.sweep(rig, data, beta=[0.1, 0.2, 0.4, 0.7], chunk=3)
-    found.append([[row["nmse_waveform_db"] for row in rows], swept.nmse_db.tolist(), len(used)])
+    found.append([[row[x] for row in rows for x in names], swept.nmse_db.tolist(), len(used)])
 
 def on_the_first_cpu(x, count):
     assert count.devices() == jax.numpy.zeros(1).devices() == {four[0]}
@@ -186,12 +232,12 @@ print(json.dumps(found))
 
 def test_four_devices_give_what_one_does(tmp_path):
     room = fb.Room((5.0, 4.0, 3.0), 0.15, (2.0, 1.9, 1.4))
-    recipe = DatasetRecipe(train=0, validation=0, test=5, duration_s=0.1, rooms=(room,))
+    recipe = DatasetRecipe(train=0, validation=0, test=2, duration_s=0.1, rooms=(room,))
     write_speech(tmp_path / "speech")
     write_dataset(recipe, tmp_path / "speech", tmp_path / "data")
     command = [sys.executable, "-c", ON_FOUR_DEVICES, str(tmp_path / "data")]
     flags = {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     one, four = json.loads(subprocess.check_output(command, env=os.environ | flags))
-    assert (one[2], four[2], len(set(one[0]))) == (1, 4, 5)
+    assert (one[2], four[2], len(set(one[0]))) == (1, 4, 2 * 4 * 3)
     np.testing.assert_allclose(four[0], one[0], atol=1e-4)
     np.testing.assert_allclose(four[1], one[1], atol=1e-3)

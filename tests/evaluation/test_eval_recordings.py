@@ -7,12 +7,15 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
+import scipy.interpolate
+import scipy.signal
 import soundfile
 import soxr
 
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.evaluation.perceptual import monaural_scores, predicted_quality
+from fovbsm_jax.evaluation.scoring.perceptual import monaural_scores, predicted_quality
+from fovbsm_jax.simulation.rooms import PAPER_ROOMS
 from fovbsm_jax.simulation.storage import read_dry
 
 BASELINES = ["bsm-tuned"]
@@ -35,8 +38,16 @@ def row(results, recording, method="bsm-tuned"):
     return found
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _anchors_that_do_not_follow_the_default():
+    with pytest.MonkeyPatch.context() as patch:
+        anchors = ("bsm-tuned", "focus-search", "microphones")
+        patch.setattr("fovbsm_jax.evaluation.scoring.recordings._ANCHORS", anchors)
+        yield
+
+
 @pytest.fixture(scope="module")
-def take(near_scenes):
+def signals(near_scenes):
     return tuple(map(np.array, fb.Dataset(near_scenes)[0].signals[:2]))
 
 
@@ -46,9 +57,9 @@ def dry(near_scenes):
 
 
 @pytest.fixture(scope="module")
-def folder(take, dry, tmp_path_factory):
+def folder(signals, dry, tmp_path_factory):
     """One recording under many names, each with another reference."""
-    folder, (microphones, ears) = tmp_path_factory.mktemp("takes"), take
+    folder, (microphones, ears) = tmp_path_factory.mktemp("recordings"), signals
     references = {
         "plain": ears,
         "late": -0.25 * delayed(ears, 4321.5),
@@ -106,9 +117,9 @@ def test_a_reference_of_another_rate_or_length_is_used(results):
     assert notes.count("swapped.") == 2 and "swapped.ears.wav: its ears seem" in notes
 
 
-def test_a_dry_source_of_any_rate_length_and_timing_gives_the_direct_errors(results, take, dry):
-    output = fb.Renderer("bsm-tuned").render(take[0]).binaural
-    reference = take[1] / 10 ** (row(results, "plain.wav")["reference_gain_db"] / 20)
+def test_a_dry_source_of_any_rate_length_and_timing_gives_the_direct_errors(results, signals, dry):
+    output = fb.Renderer("bsm-tuned").render(signals[0]).binaural
+    reference = signals[1] / 10 ** (row(results, "plain.wav")["reference_gain_db"] / 20)
     expected = jax.tree.map(float, jax.jit(fb.direct_errors)(output, reference, dry[0]))
     for name, tolerance in (("plain", 0.02), ("late", 0.02), ("part", 0.15)):
         found = {key: row(results, f"{name}.wav")[key] for key in expected}
@@ -117,6 +128,36 @@ def test_a_dry_source_of_any_rate_length_and_timing_gives_the_direct_errors(resu
     notes = " ".join(results["notes"])
     assert "fast.dry.wav: no 0.5 s of it" in notes and "alone.dry.wav: no recording" in notes
     assert "Direct IPD" in str(results)
+
+
+def on_faster_clock(signal, ppm):
+    fine = scipy.signal.resample_poly(signal, 4, 1, axis=1, window=("kaiser", 10))
+    places = 4 * np.arange(signal.shape[1]) / (1 + ppm * 1e-6)
+    return scipy.interpolate.CubicSpline(np.arange(fine.shape[1]), fine, axis=1)(places)
+
+
+def test_another_clocks_drift_is_found_taken_out_and_reported(results, signals, tmp_path):
+    assert {x["reference_drift_ppm"] for x in results["recordings"]} == {0}
+    gains = np.repeat([0.7, -0.4, 1, 0.5], 48000)
+    microphones, ears = (gains * np.tile(signal, 4) for signal in signals)
+    for ppm in (0, 20, -50):
+        write(tmp_path / f"{ppm}.wav", microphones)
+        write(tmp_path / f"{ppm}.ears.wav", np.pad(on_faster_clock(ears, ppm), ((0, 0), (900, 0))))
+    found = fb.evaluate(BASELINES, recordings=tmp_path, array="aria5")
+    for ppm in (0, 20, -50):
+        drifting, shared = row(found, f"{ppm}.wav"), row(found, "0.wav")
+        assert drifting["reference_drift_ppm"] == pytest.approx(ppm, abs=0.7)
+        assert drifting["nmse_low_db"] == pytest.approx(shared["nmse_low_db"], abs=0.05)
+    assert len(found["notes"]) == 2 and "ppm slow. That drift" in found["notes"][0]
+    assert "their clocks drift by -" in str(found)
+
+
+def test_a_talker_who_walks_is_not_taken_for_a_drift(paper_rig, dry, tmp_path):
+    scene = fb.Scene(PAPER_ROOMS[0], (fb.Talker(0, 0, 0.8, walk_deg_per_s=55),))
+    signals = fb.Simulator(paper_rig.array, paper_rig.hrtf).simulate(scene, dry)
+    write(tmp_path / "a.wav", signals.microphones)
+    write(tmp_path / "a.ears.wav", signals.ears)
+    assert not fb.evaluate(BASELINES, recordings=tmp_path, array="aria5")["notes"]
 
 
 @pytest.mark.parametrize(
@@ -136,17 +177,17 @@ def test_a_bad_file_is_named_and_the_others_are_scored(results, name, message):
     assert results["data"]["scenes"] == 5
 
 
-def test_the_command_scores_outside_outputs_as_they_are(take, tmp_path, capsys):
-    (microphones, ears), takes = take, tmp_path / "takes"
+def test_the_command_scores_outside_outputs_as_they_are(signals, tmp_path, capsys):
+    (microphones, ears), recordings = signals, tmp_path / "recordings"
     for name in ("a", "room/<b>"):
-        write(takes / f"{name}.wav", microphones)
-        write(takes / f"{name}.ears.wav", ears)
-        write(takes / f"half/{name}.wav", ears / 2)
+        write(recordings / f"{name}.wav", microphones)
+        write(recordings / f"{name}.ears.wav", ears)
+        write(recordings / f"half/{name}.wav", ears / 2)
     write(tmp_path / "slow/a.wav", soxr.resample(delayed(ears, 512).T, 16000, 48000).T, 48000)
     arguments = (
-        f"--no-align --methods bsm --outputs half={takes}/half --outputs slow={tmp_path}/slow"
+        f"--no-align --methods bsm --outputs half={recordings}/half --outputs slow={tmp_path}/slow"
     )
-    command = ["eval", "--recordings", str(takes), "--out", str(tmp_path / "out")]
+    command = ["eval", "--recordings", str(recordings), "--out", str(tmp_path / "out")]
     assert main(command + arguments.split()) == 2
     printed = capsys.readouterr()
     assert "slow/a.wav: it seems 32.0 ms late" in printed.err and "1 of 2" in printed.out
@@ -217,33 +258,33 @@ def test_mistakes_get_a_message_and_no_files(
     assert not list(tmp_path.rglob("*.*"))
 
 
-def test_memory_does_not_grow_with_the_length(results, take, tmp_path):
+def test_memory_does_not_grow_with_the_length(results, signals, tmp_path):
     peaks = []
     for repeats in (11, 25):
         gains = np.repeat(np.random.default_rng(0).uniform(0.1, 1, repeats), 48000)
-        for name, signal in zip(("a.wav", "a.ears.wav"), take, strict=True):
+        for name, signal in zip(("a.wav", "a.ears.wav"), signals, strict=True):
             write(tmp_path / str(repeats) / name, gains * np.tile(signal, repeats))
         tracemalloc.start()
         fb.evaluate(BASELINES, recordings=tmp_path / str(repeats), array="aria5", align=False)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    # Two channels of the added 42 s would take 5.4 MB.
+    # Two channels of the added 42 s would signals 5.4 MB.
     assert peaks[1] - peaks[0] < 2e6
 
 
-def test_the_auditory_models_hear_a_collapsed_image_and_a_dull_sound(take):
+def test_the_auditory_models_hear_a_collapsed_image_and_a_dull_sound(signals):
     pytest.importorskip("auditory_models", reason="needs the extra `perceptual`")
-    ears = take[1][:, 8000:24100]
+    ears = signals[1][:, 8000:24100]
     dull = (ears + np.roll(ears, 1, 1) + np.roll(ears, 2, 1) + np.roll(ears, 3, 1)) / 4
     narrow, dull = (predicted_quality(x, ears, 16000) for x in (ears[[0, 0]], dull))
     assert narrow["bamq"] < dull["bamq"] - 10
     assert 0 < dull["gpsmq"] < 100
 
 
-def test_pesq_and_zimtohrli_are_means_over_the_ears(take):
+def test_pesq_and_zimtohrli_are_means_over_the_ears(signals):
     pesq = pytest.importorskip("pesq", reason="needs the extra `perceptual`")
     pytest.importorskip("zimtohrli", reason="needs the extra `perceptual`")
-    ears = take[1][:, 8000:32000]
+    ears = signals[1][:, 8000:32000]
     noisy = ears + 0.1 * ears.std() * np.random.default_rng(0).normal(size=ears.shape)
     same, one, both = (
         monaural_scores(np.array([ears, x], float), 16000)

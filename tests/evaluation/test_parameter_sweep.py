@@ -59,6 +59,31 @@ def test_the_recipe_gives_the_papers_table(near_scenes, tmp_path, capsys):
     assert b"data:image/svg" in (tmp_path / "sweep.html").read_bytes()
 
 
+def test_a_batch_is_read_only_once_the_next_has_been_started(paper_rig, near_scenes):
+    class Logged(list):
+        def __iter__(self):
+            log.append("start")
+            return super().__iter__()
+
+    log, scenes = [], Logged([fb.Dataset(near_scenes)[0]])
+    fb.sweep(paper_rig, scenes, beta=np.linspace(0, 1, 64), progress=lambda n, _: log.append(n))
+    assert log == ["start", "start", 64, 64]
+
+
+def test_a_recipe_chooses_the_form_of_magls(near_scenes, tmp_path, capsys, plain_nmse_db):
+    arguments = ["sweep", "--data", near_scenes, "--recipe", tmp_path / "a.toml", "--out", tmp_path]
+    (tmp_path / "a.toml").write_text('scenes = 1\nbeta = 0.1\nmagls = "paralel"')
+    assert main(list(map(str, arguments))) == 2 and "magls" in capsys.readouterr().err
+    (tmp_path / "a.toml").write_text('scenes = 1\nbeta = 0.1\nmagls = "parallel"')
+    assert main(list(map(str, arguments))) == 0
+    record, data = json.loads((tmp_path / "sweep.json").read_bytes()), fb.Dataset(near_scenes)
+    rig = fb.prepare_rig(data.array, data.hrtf, magls="parallel")
+    filters = jax.jit(fb.solve)(rig.design, jax.jit(fb.hard_mask)(fb.FieldOfView(), rig.grid, 0.1))
+    expected = plain_nmse_db(*data[0].signals[:2], filters)
+    assert record["magls"] == "parallel"
+    np.testing.assert_allclose(record["nmse_db"], [expected], atol=0.005)
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

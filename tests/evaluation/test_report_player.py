@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from fovbsm_jax.evaluation.pages import page, player
+from fovbsm_jax.evaluation.reports.pages import page, player
 
 
 def test_switching_keeps_the_place_and_plays_one_signal(tmp_path):

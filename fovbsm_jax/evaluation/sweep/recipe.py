@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.evaluation.sweep import LIMITS, Sweep, checked_axis, sweep
+from fovbsm_jax.evaluation.sweep.grid import LIMITS, Sweep, checked_axis, sweep
 from fovbsm_jax.filters.rig import prepare_rig
+from fovbsm_jax.filters.solve import Magls
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.recipes import find_recipe, load_recipe
 from fovbsm_jax.simulation.dataset import Dataset
@@ -26,6 +27,7 @@ class SweepRecipe:
     scenes: int = 50
     least_drr_db: float | None = None
     soft: bool = False
+    magls: Magls = "chain"
     beta: Values = None
     regularisation: Values = None
     azimuth_deg: Values = None
@@ -93,7 +95,7 @@ def sweep_dataset(
 
     for device in devices:
         scenes = _Subset(dataset, [k for k in indices if dataset.device_index(k) == device])
-        rig = prepare_rig(*dataset.devices[device], dataset.rate_hz)
+        rig = prepare_rig(*dataset.devices[device], dataset.rate_hz, magls=recipe.magls)
         parts.append(sweep(rig, scenes, soft=recipe.soft, progress=advance, **settings))
         counts.append(len(scenes))
     axes, nmse_db, bsm_db = zip(*parts, strict=True)

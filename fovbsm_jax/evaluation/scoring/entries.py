@@ -24,11 +24,11 @@ from fovbsm_jax.methods.registry import (
     serves,
 )
 from fovbsm_jax.rendering.offline import Renderer
-from fovbsm_jax.rendering.setup import prepare_engine
+from fovbsm_jax.rendering.setup import EngineOptions
 from fovbsm_jax.rendering.stream_renderer import StreamRenderer
 
 MICROPHONES, SRP_PHAT, ORACLE = "microphones", "srp-phat", "oracle"
-YARDSTICKS = {
+EXTRA_BASELINES = {
     MICROPHONES: "The two microphones nearest to the ears, unprocessed.",
     SRP_PHAT: "BSM steered by SRP-PHAT. It is told how many talkers speak.",
     ORACLE: "An oracle: BSM that is told the true positions, levels and DRR.",
@@ -48,7 +48,7 @@ class Entry:
 
     label: str
     name: str
-    """The built-in method, yardstick or class behind it."""
+    """The built-in method, baseline or class behind it."""
     description: str
     choice: Choice | None = None
     stream: bool = False
@@ -67,6 +67,12 @@ def default_names(moving: bool) -> list[str]:
     first = {row.model: name for name, row in reversed(BUILT_IN.items())}
     names = [name for name, row in BUILT_IN.items() if first[row.model] == name or not row.model]
     return [MICROPHONES, *names, *[DEFAULT + STREAM] * moving, *TOLD]
+
+
+def main_names() -> list[str]:
+    """Both baselines, and the built-in methods whose names do not extend another's."""
+    stems = tuple(f"{name}-" for name in BUILT_IN)
+    return [name for name in BUILT_IN if name == TUNED_BASELINE or not name.startswith(stems)]
 
 
 def _labelled(methods: Methods) -> dict[str, Any]:
@@ -89,13 +95,9 @@ def _labelled(methods: Methods) -> dict[str, Any]:
 
 
 def _check_options(label: str, options: Mapping[str, Any], stream: bool) -> None:
-    renderer = StreamRenderer if stream else Renderer
-    known = {
-        name
-        for function in (renderer, prepare_engine)
-        for name, parameter in inspect.signature(function).parameters.items()
-        if parameter.kind is parameter.KEYWORD_ONLY
-    }
+    parameters = inspect.signature(StreamRenderer if stream else Renderer).parameters
+    known = {name for name, x in parameters.items() if x.kind is x.KEYWORD_ONLY}
+    known = (known | EngineOptions.__annotations__.keys()) - {"ambisonics"}  # Ears are scored.
     for name in options.keys() - known:
         hint = suggestion(str(name), sorted(known | {"method", "model", "stream"}))
         raise InputError(f"methods: {label} has no setting '{name}'. {hint}")
@@ -123,7 +125,7 @@ def _description(choice: Choice, model: Any, stream: bool, options: Mapping[str,
 
 
 @dataclass
-class _Reader:
+class _EntryReader:
     """Turns what was given for each label into entries, and hands out the models."""
 
     kinds: dict[Any, str]
@@ -135,19 +137,19 @@ class _Reader:
 
     def entries(self, label: str, given: Any) -> list[Entry]:
         options = dict(given) if isinstance(given, Mapping) else {"method": given}
-        method, stream = options.pop("method", DEFAULT), bool(options.pop("stream", False))
-        model = options.pop("model", None)
+        model, stream = options.pop("model", None), bool(options.pop("stream", False))
+        method = options.pop("method", DEFAULT if model is None else None)  # None: the model's own.
         if isinstance(method, str) and method.endswith(STREAM):
             method, stream = method.removesuffix(STREAM), True
-        if isinstance(method, str) and method in YARDSTICKS:
+        if isinstance(method, str) and method in EXTRA_BASELINES:
             if stream or options or model is not None:
                 raise InputError(
                     f"{self.prefix}methods: {method} has no stream, model or settings. "
                     "Give its name alone."
                 )
-            return [Entry(label, method, YARDSTICKS[method])]
+            return [Entry(label, method, EXTRA_BASELINES[method])]
         if isinstance(method, str) and ":" not in method and method not in BUILT_IN:
-            hint = suggestion(method, [*BUILT_IN, *YARDSTICKS])
+            hint = suggestion(method, [*BUILT_IN, *EXTRA_BASELINES])
             raise InputError(
                 f"{self.prefix}methods: no method '{method}'. {hint} Give your own as module:Class."
             )
@@ -199,7 +201,7 @@ def read_entries(
             raise InputError(f"methods: {name} is the name of a baseline. Call yours otherwise.")
     listed = {name: name for name in (*always, *(() if asked else defaults))} | asked
     kinds = {source: read_model(source)[1].architecture.method for source in models}
-    reader = _Reader(dict(kinds), settings, prefix)
+    reader = _EntryReader(dict(kinds), settings, prefix)
     entries = [
         dataclasses.replace(entry, by_default=not asked and not entry.yours, listed=label in listed)
         for label, given in (listed | {TUNED_BASELINE: TUNED_BASELINE}).items()

@@ -5,10 +5,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from fovbsm_jax.evaluation import paper
-from fovbsm_jax.evaluation.figures import heat_maps
-from fovbsm_jax.evaluation.pages import (
-    Table,
+from fovbsm_jax.evaluation.reports.figures import heat_maps
+from fovbsm_jax.evaluation.reports.pages import (
+    ReportTable,
     definitions,
     image,
     marked,
@@ -17,10 +16,35 @@ from fovbsm_jax.evaluation.pages import (
     section,
     tag,
 )
-from fovbsm_jax.evaluation.sweep import BASELINE, Sweep
-from fovbsm_jax.evaluation.terms import NMSE, SETTING_NAMES
+from fovbsm_jax.evaluation.reports.tables import NMSE, SETTING_NAMES
+from fovbsm_jax.evaluation.sweep.grid import PAPER_SETTINGS, Sweep
 
 EAR_COLUMNS = ("nmse_left_db", "nmse_right_db", "change_left_db", "change_right_db")
+_PAPER_BSM_EARS_DB = (-6.13, -5.46)
+_PAPER_SENSITIVITY_DB: dict[str, dict[float, tuple[float, float]]] = {
+    "beta": {
+        0.1: (-1.42, -0.29),
+        0.2: (-1.36, -0.32),
+        0.4: (-0.80, -0.03),
+        0.6: (-0.52, 0.05),
+        0.8: (-0.41, 0.12),
+    },
+    "azimuth_aperture_deg": {
+        20: (1.21, 0.52),
+        45: (-1.32, -0.09),
+        60: (-1.36, -0.32),
+        90: (-1.02, -0.27),
+        120: (-0.51, 0.29),
+    },
+    "elevation_aperture_deg": {
+        10: (-1.00, -0.25),
+        20: (-1.36, -0.32),
+        45: (-1.27, -0.73),
+        60: (-1.03, -0.66),
+        90: (-0.84, -0.28),
+    },
+}
+"""NMSE less that of BSM, for the left and the right ear, with one setting varied."""
 _IN_A_SENTENCE = {
     "beta": "β = {:g}",
     "regularisation": "λ = {:g}",
@@ -39,7 +63,9 @@ def point_rows(result: Sweep) -> Iterator[list[float]]:
 
 
 def _anchor(result: Sweep) -> dict[str, int]:
-    return {name: int(np.argmin(np.abs(x - BASELINE[name]))) for name, x in result.axes.items()}
+    return {
+        name: int(np.argmin(np.abs(x - PAPER_SETTINGS[name]))) for name, x in result.axes.items()
+    }
 
 
 def _changes_db(result: Sweep, *free: str) -> np.ndarray:
@@ -55,12 +81,12 @@ def _varied(result: Sweep) -> list[str]:
     return [name for name, values in result.axes.items() if len(values) > 1]
 
 
-def sensitivity_table(result: Sweep, names: Mapping[str, str] | None = None) -> Table:
+def sensitivity_table(result: Sweep, names: Mapping[str, str] | None = None) -> ReportTable:
     """One setting at a time, with the paper's values where the other settings are the paper's."""
-    unlike = {n for n, k in _anchor(result).items() if result.axes[n][k] != BASELINE[n]}
+    unlike = {n for n, k in _anchor(result).items() if result.axes[n][k] != PAPER_SETTINGS[n]}
     rows = []
     for name in _varied(result) or result.axes:
-        theirs = {} if unlike - {name} else paper.SENSITIVITY_DB.get(name, {})
+        theirs = {} if unlike - {name} else _PAPER_SENSITIVITY_DB.get(name, {})
         changes_db = _changes_db(result, name)
         means = marked([number(x) for x in changes_db.mean(1)], changes_db.mean(1).tolist())
         for value, ours, mean in zip(result.axes[name], changes_db, means, strict=True):
@@ -68,14 +94,14 @@ def sensitivity_table(result: Sweep, names: Mapping[str, str] | None = None) -> 
             rows.append([(names or {}).get(name, name), f"{value:g}", *cells, mean])
     header = ["Setting", "Value", "Left", "Right", "Paper, left", "Paper, right", "Both ears"]
     filled = [k for k in range(len(header)) if any(row[k] != "–" for row in rows)]
-    return Table([header[k] for k in filled], [[row[k] for k in filled] for row in rows])
+    return ReportTable([header[k] for k in filled], [[row[k] for k in filled] for row in rows])
 
 
 def summary_lines(
     result: Sweep, as_paper: bool, names: Mapping[str, str] | None = None
 ) -> list[str]:
     """The best point, BSM, and what the table shows."""
-    ours, theirs = (" and ".join(map(number, x)) for x in (result.bsm_db, paper.BSM_EARS_DB))
+    ours, theirs = (" and ".join(map(number, x)) for x in (result.bsm_db, _PAPER_BSM_EARS_DB))
     change_db = np.nanmin(result.nmse_db.mean(-1)) - result.bsm_db.mean()
     anchor = {name: result.axes[name][k] for name, k in _anchor(result).items()}
     return [

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.evaluation.contenders import Contender
-from fovbsm_jax.evaluation.scores import main_segment
-from fovbsm_jax.evaluation.truth import places
+from fovbsm_jax.evaluation.scoring.localisation import main_segment, places
+from fovbsm_jax.evaluation.scoring.systems import System
 from fovbsm_jax.filters.apply import reproduced_hrtf
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.filters.solve import Filters
@@ -52,7 +51,7 @@ def _errors(rig: Rig, filters: Filters, direction: jax.Array) -> dict[str, jax.A
 
 def cue_sweep(
     rig: Rig,
-    contenders: Mapping[str, Contender],
+    systems: Mapping[str, System],
     speech: Sequence[Path],
     azimuths_deg: np.ndarray,
     progress: Callable[[int, int], None],
@@ -60,14 +59,14 @@ def cue_sweep(
     """For each method, wave and cue: the error at each azimuth, and the mean."""
     simulator = Simulator(rig.array, rig.hrtf, rig.rate_hz, rig.near_field)
     random = np.random.default_rng(0)
-    errors: dict[str, list] = {name: [] for name in contenders}
+    errors: dict[str, list] = {name: [] for name in systems}
     for done, azimuth_deg in enumerate(azimuths_deg.tolist(), 1):
         scene = Scene(PAPER_ROOMS[1], (Talker(azimuth_deg, 0.0, _DISTANCE_M),))
         path, length = speech[random.choice(len(speech))], round(scene.duration_s * rig.rate_hz)
         dry = read_speech(path, length, rig.rate_hz, random.random())
         signals = simulator.simulate(scene, [dry])
-        for name, contender in contenders.items():
-            _, segments, filters = contender(Example(scene, signals, ()))
+        for name, system in systems.items():
+            _, segments, filters = system(Example(scene, signals, ()))
             found = _errors(rig, filters[main_segment(segments)], places(scene.talkers, 0)[0])
             errors[name].append(jax.device_get(found))
         progress(done, len(azimuths_deg))

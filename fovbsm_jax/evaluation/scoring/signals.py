@@ -58,7 +58,7 @@ class Signal:
             yield from (long[:, start : start + size] for start in range(0, long.shape[1], size))
 
 
-class Surveyed(NamedTuple):
+class ArraySignal(NamedTuple):
     """An array's recording, and which of its microphones work when."""
 
     signal: Signal
@@ -81,12 +81,15 @@ def require_band(recording: Recording, rate_hz: int) -> None:
 
 
 @contextmanager
-def at_rate(recording: Recording, rate_hz: int) -> Iterator[Recording]:
-    """The recording itself if it has this rate, or else a resampled copy in a temporary file."""
-    if recording.rate_hz == rate_hz:
+def at_rate(recording: Recording, rate_hz: int, drift: float = 0.0) -> Iterator[Recording]:
+    """The recording itself if it has this rate, or else a resampled copy in a temporary file.
+
+    `drift` is the share by which its clock ran fast.
+    """
+    if (true_rate_hz := recording.rate_hz * (1 + drift)) == rate_hz:
         yield recording
         return
-    resampler = soxr.ResampleStream(recording.rate_hz, rate_hz, recording.channels)
+    resampler = soxr.ResampleStream(true_rate_hz, rate_hz, recording.channels)
     with tempfile.TemporaryDirectory(prefix="fovbsm-") as folder:
         path = Path(folder, f"{recording.paths[0].stem}.rf64")
         with soundfile.SoundFile(path, "w", rate_hz, recording.channels, "FLOAT") as file:

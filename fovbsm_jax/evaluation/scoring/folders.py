@@ -1,8 +1,8 @@
-"""A folder of recordings: which files belong together, and which channels mean what."""
+"""A user's folders: which files belong together, and which of their channels mean what."""
 
 import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +13,14 @@ import numpy as np
 from fovbsm_jax.acoustics.arrays import MeasuredArray, MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.evaluation.alignment import SHORTEST_S
-from fovbsm_jax.evaluation.outputs import stem_in
-from fovbsm_jax.evaluation.signals import Signal, Surveyed, as_signal, at_rate, require_band
+from fovbsm_jax.evaluation.scoring.alignment import SHORTEST_S
+from fovbsm_jax.evaluation.scoring.signals import (
+    ArraySignal,
+    Signal,
+    as_signal,
+    at_rate,
+    require_band,
+)
 from fovbsm_jax.io.arrays import load_array
 from fovbsm_jax.io.audio import (
     RECORDING_SUFFIXES,
@@ -34,9 +39,16 @@ from fovbsm_jax.rendering.inputs import InputReader
 
 EARS, DRY = ".ears", ".dry"
 """What a reference and a dry source have between their recording's name and their suffix."""
+_MOST_MISSING_S = 0.1
+"""An STFT may drop this much of the end. A shorter output is of something else."""
 
 
-class Take(NamedTuple):
+def _stem_in(folder: Path, path: Path) -> str:
+    """What ties a file to its counterparts: its path in its folder, without the suffix."""
+    return path.relative_to(folder).with_suffix("").as_posix()
+
+
+class RecordingFiles(NamedTuple):
     """A recording's file, its reference's and its dry source's."""
 
     stem: str
@@ -45,7 +57,9 @@ class Take(NamedTuple):
     dry: Path | None
 
 
-def find_takes(folder: Path, others: Sequence[StrPath]) -> tuple[list[Take], list[Path]]:
+def find_recording_files(
+    folder: Path, others: Sequence[StrPath]
+) -> tuple[list[RecordingFiles], list[Path]]:
     """The recordings at any depth, outside the `others` folders; and companions without one."""
     inner = [Path(os.path.realpath(other)) for other in others]
     if (root := Path(os.path.realpath(folder))) in inner:
@@ -57,21 +71,21 @@ def find_takes(folder: Path, others: Sequence[StrPath]) -> tuple[list[Take], lis
         if not any(path.relative_to(folder).is_relative_to(other) for other in inner)
     ]
     ears, dry = (
-        {stem_in(folder, x)[: -len(mark)]: x for x in paths if x.stem.lower().endswith(mark)}
+        {_stem_in(folder, x)[: -len(mark)]: x for x in paths if x.stem.lower().endswith(mark)}
         for mark in (EARS, DRY)
     )
-    takes = [
-        Take(stem := stem_in(folder, path), path, ears.get(stem), dry.get(stem))
+    recordings = [
+        RecordingFiles(stem := _stem_in(folder, path), path, ears.get(stem), dry.get(stem))
         for path in paths
         if not path.stem.lower().endswith((EARS, DRY))
     ]
-    if not takes:
+    if not recordings:
         raise InputError(
             f"{folder}: there are no recordings in it. Put in each as a WAV or FLAC file, such as "
             f"a.wav, with its reference as a{EARS}.wav."
         )
-    stems = {take.stem for take in takes}
-    return takes, [path for x in (ears, dry) for stem, path in x.items() if stem not in stems]
+    stems = {files.stem for files in recordings}
+    return recordings, [path for x in (ears, dry) for stem, path in x.items() if stem not in stems]
 
 
 def _held_pair(hold_out: str | Sequence[int], array: MicrophoneArray, name: str) -> list[int]:
@@ -93,7 +107,7 @@ def _held_pair(hold_out: str | Sequence[int], array: MicrophoneArray, name: str)
 
 
 @dataclass(frozen=True)
-class Wiring:
+class ChannelMap:
     """The array that methods get, their HRTFs, and where both are among a file's channels."""
 
     array: MicrophoneArray
@@ -106,12 +120,14 @@ class Wiring:
     """The number of those, held out or not."""
     held_out: list[int]
     prefix: str
+    guessed: bool = False
+    """Whether the array is a built-in one that the user did not name."""
 
     @functools.cached_property
     def _layout(self) -> Layout:
         return layout_of(self.array)
 
-    def _surveyed(self, recording: Recording, chosen: list[int], kept: list[int]) -> Surveyed:
+    def _surveyed(self, recording: Recording, chosen: list[int], kept: list[int]) -> ArraySignal:
         """Look for faulty microphones as `render` does, so that its output is what is scored."""
         blocks = functools.partial(recording.blocks, channels=kept)
         found = survey(blocks, recording.frames, recording.rate_hz, self._layout)
@@ -125,45 +141,51 @@ class Wiring:
                 f"{self.prefix}channels {','.join(str(moved.get(x, x)) for x in chosen)}."
             )
         signal = Signal(recording, kept, found.levels.offsets, found.levels.constant)
-        return Surveyed(signal, found.parts)
+        return ArraySignal(signal, found.parts)
 
     @contextmanager
-    def open(self, take: Take) -> Iterator[tuple[Surveyed, Signal, int]]:
+    def open(self, files: RecordingFiles) -> Iterator[tuple[ArraySignal, Signal, int]]:
         """The microphones, the reference at their rate, and the rate that it had."""
-        recording = open_recording(take.path)
+        recording = open_recording(files.path)
+        if self.guessed:
+            recording.check_built_in_array()
         chosen = list(range(recording.channels))
         if self.channels:
             try:
                 chosen = list(parse_channels(self.channels, recording.channels))
             except InputError as error:
-                raise InputError(f"{take.path}: {error}") from error
+                raise InputError(f"{files.path}: {error}") from error
         if len(chosen) != self.count:
             raise InputError(
-                f"{take.path}: {len(chosen)} channel(s), but the array {self.array_name} has "
+                f"{files.path}: {len(chosen)} channel(s), but the array {self.array_name} has "
                 f"{self.count} microphones. Give the right {self.prefix}array, or pick "
                 f"{self.count} with {self.prefix}channels."
             )
         if recording.duration_s < SHORTEST_S:
-            raise InputError(f"{take.path}: too short to score. Give {SHORTEST_S:g} s or more.")
+            raise InputError(f"{files.path}: too short to score. Give {SHORTEST_S:g} s or more.")
         kept = [channel for mic, channel in enumerate(chosen) if mic not in self.held_out]
         microphones = self._surveyed(recording, chosen, kept)
         if self.held_out:
             ears = as_signal(recording, [chosen[mic] for mic in self.held_out])
-            yield microphones, _sounding(ears, take.path), recording.rate_hz
+            yield microphones, _sounding(ears, files.path), recording.rate_hz
             return
-        if take.ears is None:
+        if files.ears is None:
             hold_out = "--hold-out" if self.prefix else "hold_out"
             raise InputError(
-                f"{take.path}: its reference {take.path.stem}{EARS}.wav is missing. Put that "
+                f"{files.path}: its reference {files.path.stem}{EARS}.wav is missing. Put that "
                 f"beside it, or let two microphones stand in for the ears with {hold_out}."
             )
-        reference = open_recording(take.ears)
+        reference = open_recording(files.ears)
         if reference.channels != 2:
             found = "is mono" if reference.channels == 1 else f"has {reference.channels} channels"
-            raise InputError(f"{take.ears}: it {found}. Give the left ear, then the right.")
+            raise InputError(f"{files.ears}: it {found}. Give the left ear, then the right.")
         require_band(reference, recording.rate_hz)
         with at_rate(reference, recording.rate_hz) as resampled:
-            yield microphones, _sounding(as_signal(resampled, (0, 1)), take.ears), reference.rate_hz
+            yield (
+                microphones,
+                _sounding(as_signal(resampled, (0, 1)), files.ears),
+                reference.rate_hz,
+            )
 
 
 def _sounding(ears: Signal, path: Path) -> Signal:
@@ -177,27 +199,28 @@ def _sounding(ears: Signal, path: Path) -> Signal:
     return ears
 
 
-def _usual_array(takes: Sequence[Take], channels: str | None) -> str:
+def _usual_array(recordings: Sequence[RecordingFiles], channels: str | None) -> str:
     """What `render` would take the first readable recording for."""
     reader = InputReader(choose_method(BASELINE), channels=channels, check_microphones=False)
-    for take in takes:
+    for files in recordings:
         with suppress(InputError):  # A bad file is reported when its turn comes.
-            return reader.read(open_recording(take.path)).array_name
+            return reader.read(open_recording(files.path)).array_name
     return reader.default_name
 
 
-def wire(
-    takes: Sequence[Take],
+def map_channels(
+    recordings: Sequence[RecordingFiles],
     array: MicrophoneArray | StrPath | None,
     hrtf: Responses | StrPath | None,
     channels: str | Sequence[int] | None,
     hold_out: str | Sequence[int] | None,
     prefix: str = "",
-) -> Wiring:
+) -> ChannelMap:
     """Load the array and the HRTFs, and take the held-out microphones from one for the other."""
     if channels is not None and not isinstance(channels, str):
         channels = ",".join(map(str, channels))
-    array = _usual_array(takes, channels) if array is None else array
+    guessed = array is None
+    array = _usual_array(recordings, channels) if array is None else array
     whole = array if isinstance(array, MicrophoneArray) else load_array(array)
     array_name = "given as an object" if isinstance(array, MicrophoneArray) else Path(array).name
     if hold_out is None:
@@ -205,7 +228,9 @@ def wire(
             ears, hrtf_name = hrtf, "given as an object"
         else:
             ears, hrtf_name = load_hrtf(hrtf), "KU100" if hrtf is None else Path(hrtf).name
-        return Wiring(whole, ears, array_name, hrtf_name, channels, whole.count, [], prefix)
+        return ChannelMap(
+            whole, ears, array_name, hrtf_name, channels, whole.count, [], prefix, guessed
+        )
     name = "--hold-out" if prefix else "hold_out"
     pair = _held_pair(hold_out, whole, name)
     if hrtf is not None:
@@ -214,6 +239,57 @@ def wire(
         raise InputError(f"{name} leaves {len(kept)} microphone(s). It needs an array of four.")
     assert isinstance(whole, MeasuredArray)
     ears, hrtf_name = whole.select(pair).responses, "of microphones {} and {}".format(*pair)
-    return Wiring(
+    return ChannelMap(
         whole.select(kept), ears, array_name, hrtf_name, channels, whole.count, pair, prefix
     )
+
+
+class Outputs(NamedTuple):
+    """A folder with a binaural file for each recording or scene, under that one's name."""
+
+    folder: Path
+    files: dict[str, Path]
+
+    @property
+    def description(self) -> str:
+        """What the report says of it."""
+        return f"Your files in {self.folder}."
+
+    @contextmanager
+    def open(self, stem: str, rate_hz: int, frames: int) -> Iterator[Signal]:
+        """The output for an input of `frames` samples, at that input's rate."""
+        if stem not in self.files:
+            raise InputError(f"{self.folder / stem}.wav: no such file. Write this output too.")
+        recording = open_recording(self.files[stem])
+        if recording.channels != 2:
+            raise InputError(
+                f"{recording.name}: it has {recording.channels} channel(s). An output needs two: "
+                "the left ear, then the right."
+            )
+        if recording.duration_s < frames / rate_hz - _MOST_MISSING_S:
+            raise InputError(
+                f"{recording.name}: it lasts {recording.duration_s:.2f} s, and its input "
+                f"{frames / rate_hz:.2f} s. Write all of the output."
+            )
+        with at_rate(recording, rate_hz) as resampled:
+            yield as_signal(resampled, (0, 1))
+
+
+def find_outputs(
+    folders: Mapping[str, StrPath], stems: list[str], taken: list[str]
+) -> dict[str, Outputs]:
+    """Each label's folder, if it has a file for any of the `stems` and the label is not `taken`."""
+    found = {}
+    for label, folder in folders.items():
+        if not (isinstance(label, str) and label.strip()) or label in taken:
+            raise InputError(
+                f"{folder}: its name {label!r} is empty or is a method's. Choose another."
+            )
+        files = {_stem_in(Path(folder), path): path for path in find_audio(folder)}
+        if files.keys().isdisjoint(stems):
+            raise InputError(
+                f"{folder}: none of its files is named after an input, as {stems[0]}.wav would "
+                "be. Give the folder with the outputs, under those names."
+            )
+        found[label] = Outputs(Path(folder), files)
+    return found

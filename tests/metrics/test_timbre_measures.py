@@ -8,7 +8,7 @@ import pytest
 import scipy.signal
 
 import fovbsm_jax as fb
-from fovbsm_jax.evaluation.sums import RECORDED_HZ, scores_of, take_sums
+from fovbsm_jax.evaluation.scoring.measures import RECORDED_HZ, scores_of, sum_blocks
 
 TIMBRE = ("colouration_db", "treble_db", "band_ild_error_db", "coherence_error")
 HZ = fb.bin_frequencies()
@@ -90,7 +90,7 @@ def test_a_late_and_quiet_ear_gives_its_itd_and_ild_at_any_level():
 
 def test_sums_taken_block_by_block_give_the_whole_signals_measures_at_48_khz():
     output, reference = two_renderings(192 * 768 * 2 - 100)
-    sums = take_sums(np.array_split(output, 7, 1), np.array_split(reference, 3, 1), 48000)
+    sums = sum_blocks(np.array_split(output, 7, 1), np.array_split(reference, 3, 1), 48000)
     (hz, heard), (_, wanted) = (plain_spectra(x, 48000) for x in (output, reference))
     error = np.where(hz[:, None] < 1500, heard - wanted, abs(heard) - abs(wanted))
     nmse_db = 10 * np.log10((abs(error) ** 2).sum(2) / (abs(wanted) ** 2).sum(2))

@@ -3,11 +3,19 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fovbsm_jax.evaluation.cue_sweep import WAVES
-from fovbsm_jax.evaluation.figures import cue_figure
-from fovbsm_jax.evaluation.overview import Results, compared, groups_of, method_table, shown_name
-from fovbsm_jax.evaluation.pages import Html, Table, folded, image, number, section
-from fovbsm_jax.evaluation.terms import NMSE, STATISTIC_NAMES, Term
+from fovbsm_jax.evaluation.reports.figures import cue_figure
+from fovbsm_jax.evaluation.reports.pages import Html, ReportTable, folded, image, number, section
+from fovbsm_jax.evaluation.reports.tables import (
+    NMSE,
+    STATISTIC_NAMES,
+    Results,
+    Term,
+    compared,
+    groups_of,
+    method_table,
+    shown_name,
+)
+from fovbsm_jax.evaluation.scoring.cue_sweep import WAVES
 from fovbsm_jax.methods.registry import BASELINE
 
 _CUES = {"icld_db": "ICLD, dB", "ipd_deg": "IPD, °", "itd_us": "ITD, µs", "ild_db": "ILD, dB"}
@@ -32,7 +40,7 @@ def _column(
     return [_beside(x, _theirs(results, table, y).get(key) if table else None) for x, y in cells]
 
 
-def _nmse_table(results: Results) -> Table:
+def _nmse_table(results: Results) -> ReportTable:
     counts = {name: x["scenes"] for name, x in results["methods"][BASELINE]["groups"].items()}
     parts = [name for name in results["paper"]["scenes"] if 0 < counts.get(name, 0) < counts["all"]]
     columns = {}
@@ -42,7 +50,7 @@ def _nmse_table(results: Results) -> Table:
     return method_table(results, "NMSE of the filtered STFT, dB", columns)
 
 
-def _statistics_table(results: Results) -> Table:
+def _statistics_table(results: Results) -> ReportTable:
     rows = [
         [
             shown_name(label, method),
@@ -59,10 +67,10 @@ def _statistics_table(results: Results) -> Table:
         for name, title in STATISTIC_NAMES.items()
         if (ours := method["statistics"].get(name))
     ]
-    return Table(["Method", "Measure", "Scenes", *map(str.capitalize, _STATISTICS)], rows, 2)
+    return ReportTable(["Method", "Measure", "Scenes", *map(str.capitalize, _STATISTICS)], rows, 2)
 
 
-def _cue_table(results: Results, wave: str) -> Table:
+def _cue_table(results: Results, wave: str) -> ReportTable:
     swept = [results["cue_sweep"]["methods"].get(label) for label in results["methods"]]
     columns = {
         title: _column(
@@ -82,8 +90,9 @@ def paper_sections(results: Results) -> Iterator[Html]:
     statistics = _statistics_table(results)
     yield section(
         "Beside the paper",
-        "The paper applies each segment's steady filters to the STFT, and renders no waveform. Its "
-        "values are in brackets" + ("." if results["data"]["as_paper"] else ", for other scenes."),
+        "The paper applies each segment's steady filters to the STFT, and renders no waveform. A "
+        "method that makes its own audio is scored on the STFT of that. The paper's values "
+        "are in brackets" + ("." if results["data"]["as_paper"] else ", for other scenes."),
         _nmse_table(results).html(),
         *[folded("Directions and fields of view", statistics.html())] * bool(statistics.rows),
     )

@@ -11,11 +11,13 @@ from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.stft import stft
+from fovbsm_jax.compiling.running_ahead import running_ahead
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.evaluation.scores import aligned
-from fovbsm_jax.filters.design import REGULARISATION
+from fovbsm_jax.evaluation.scoring.measures import without_bulk_delay
+from fovbsm_jax.evaluation.sharding import local_mesh, sharded_map
 from fovbsm_jax.filters.masks import BETA, FieldOfView, hard_mask, soft_mask
 from fovbsm_jax.filters.rig import Estimate, Rig, design_filters
+from fovbsm_jax.filters.solve import REGULARISATION
 from fovbsm_jax.io.text import suggestion
 from fovbsm_jax.metrics.nmse import filtered_nmse_db
 
@@ -27,7 +29,7 @@ LIMITS = {
     "azimuth_aperture_deg": (0, 180),
     "elevation_aperture_deg": (0, 180),
 }
-BASELINE: dict = {"beta": BETA, "regularisation": REGULARISATION} | FieldOfView()._asdict()
+PAPER_SETTINGS: dict = {"beta": BETA, "regularisation": REGULARISATION} | FieldOfView()._asdict()
 _MOST_POINTS = 10**7
 
 
@@ -80,39 +82,31 @@ def checked_axis(name: str, values: ArrayLike) -> np.ndarray:
     return axis
 
 
-def _over_points(function: Callable, mesh: Mesh, *shared: Any) -> Callable:
-    """`function(*shared, points)`, with each device of the mesh taking its share of the points."""
-    specs = (*[PartitionSpec()] * len(shared), PartitionSpec("point"))
-    sharded = jax.shard_map(
-        function, mesh=mesh, in_specs=specs, out_specs=PartitionSpec("point"), check_vma=False
-    )
-    return functools.partial(sharded, *shared)
-
-
 @functools.partial(jax.jit, static_argnames=("soft", "mesh"))
 def _solve_chunk(rig: Rig, points: dict[str, Array], soft: bool, mesh: Mesh) -> Array:
-    def one(rig: Rig, point: dict[str, Array]) -> Array:
+    def one(point: dict[str, Array], rig: Rig) -> Array:
         view = FieldOfView(*(point[name] for name in FieldOfView._fields))
         weights = (soft_mask if soft else hard_mask)(view, rig.grid, point["beta"])
         return design_filters(rig, Estimate(weights, regularisation=point["regularisation"]))
 
-    return _over_points(jax.vmap(one, (None, 0)), mesh, rig)(points)
+    return sharded_map(one, mesh, points, rig)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
-def _score_chunk(
+def _add_scene(
+    totals_db: Float[Array, "point ear"],
     rig: Rig,
     filters: Complex[Array, "point bin ear mic"],
     microphones: Array,
     ears: Array,
     mesh: Mesh,
 ) -> Float[Array, "point ear"]:
-    spectra, reference = (stft(x, rig.hop) for x in aligned(rig, microphones, ears))
+    spectra, reference = (stft(x, rig.hop) for x in without_bulk_delay(rig, microphones, ears))
 
-    def one(spectra: Array, reference: Array, point: Array) -> Array:
+    def one(point: Array, spectra: Array, reference: Array) -> Array:
         return filtered_nmse_db(point, spectra, reference, rig.frequencies_hz).mean(1)
 
-    return _over_points(jax.vmap(one, (None, None, 0)), mesh, spectra, reference)(filters)
+    return totals_db + sharded_map(one, mesh, filters, spectra, reference)
 
 
 def _checked_scene(rig: Rig, scene: Sequence[Any]) -> tuple[Any, Any]:
@@ -137,11 +131,12 @@ def sweep(
 ) -> Sweep:
     """Score FoV-BSM at every combination of the `settings`' values.
 
-    The points are solved and scored in batches, which are split among all local devices. Each
-    length of scene compiles once.
+    The points are solved and scored in batches, which are split among all local devices. The
+    sums stay there, and a batch is read only once the next has been started. Each length of scene
+    compiles once.
 
     Args:
-        rig: The array and the HRTFs, at the scenes' rate.
+        rig: The array and the HRTFs, at the scenes' rate. Its `magls` is the sweep's.
         scenes: Each is (microphones, ears), as `Simulator.simulate` gives them, or a scene of a
             `Dataset`. They are read once for each batch.
         soft: Use `soft_mask` in the place of `hard_mask`.
@@ -170,13 +165,15 @@ def sweep(
         raise InputError(f"the grid has {count:,} points. Keep it to {_MOST_POINTS:,}.")
     if getattr(scenes, "rate_hz", rig.rate_hz) != rig.rate_hz:
         raise InputError(f"the rig is for {rig.rate_hz} Hz. Prepare it at the scenes' rate.")
-    mesh = Mesh(np.array(jax.local_devices()), ("point",))
+    mesh = local_mesh()
     chunk = -(-chunk // mesh.size) * mesh.size
     rig = jax.device_put(rig, NamedSharding(mesh, PartitionSpec()))
-    fixed = BASELINE | {"regularisation": rig.design.regularisation}
-    totals = np.zeros((count + chunk, 2))
-    # Points beyond the grid are BSM: one is the reference, and the others fill the last chunk.
-    for start in range(0, count + 1, chunk):
+    fixed = PAPER_SETTINGS | {"regularisation": rig.design.regularisation}
+    zeros = np.zeros((chunk, 2), rig.grid.dtype)
+    zeros = jax.device_put(zeros, NamedSharding(mesh, PartitionSpec("batch")))
+
+    def start_chunk(start: int) -> Array:
+        """Points beyond the grid are BSM: one is the reference, and others fill the last chunk."""
         flat = start + np.arange(chunk)
         places = np.unravel_index(flat % count, shape or (1,))
         swept = {name: x[k] for (name, x), k in zip(axes.items(), places, strict=False)}
@@ -184,11 +181,14 @@ def sweep(
             name: np.where(flat < count, (fixed | swept)[name], bsm).astype(rig.grid.dtype)
             for name, bsm in (fixed | {"beta": 1.0}).items()
         }
-        filters = _solve_chunk(rig, points, soft, mesh)
+        filters, totals_db = _solve_chunk(rig, points, soft, mesh), zeros
         for scene in scenes:
-            totals[flat] += np.asarray(
-                _score_chunk(rig, filters, *_checked_scene(rig, scene), mesh)
-            )
-        progress(min(start + chunk, count), count)
-    means = totals / len(scenes)
+            totals_db = _add_scene(totals_db, rig, filters, *_checked_scene(rig, scene), mesh)
+        return totals_db
+
+    chunks = []
+    for totals_db in running_ahead(map(start_chunk, range(0, count + 1, chunk))):
+        chunks.append(np.asarray(totals_db, float))
+        progress(min(len(chunks) * chunk, count), count)
+    means = np.concatenate(chunks) / len(scenes)
     return Sweep(axes, means[:count].reshape(*shape, 2), means[count])

@@ -1,11 +1,33 @@
 """An evaluation as one page: a table and a plot, scenes to hear, and then the details."""
 
-from collections.abc import Iterator, Sequence
+import base64
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from fovbsm_jax.evaluation.excerpts import Excerpt
-from fovbsm_jax.evaluation.figures import nmse_figure, track_figure
-from fovbsm_jax.evaluation.overview import (
+import numpy as np
+import soundfile
+
+from fovbsm_jax.evaluation.reports.figures import nmse_figure, track_figure
+from fovbsm_jax.evaluation.reports.pages import (
+    Html,
+    ReportTable,
+    definitions,
+    folded,
+    image,
+    number,
+    page,
+    player,
+    section,
+    tag,
+)
+from fovbsm_jax.evaluation.reports.paper import paper_sections
+from fovbsm_jax.evaluation.reports.tables import (
+    AGAINST,
     DISTANCES,
+    LEADING,
+    NMSE,
+    TERMS,
     Results,
     alignment_lines,
     compared,
@@ -18,26 +40,74 @@ from fovbsm_jax.evaluation.overview import (
     overview_table,
     shown_name,
 )
-from fovbsm_jax.evaluation.pages import (
-    Html,
-    Table,
-    definitions,
-    folded,
-    image,
-    number,
-    page,
-    player,
-    section,
-    tag,
-)
-from fovbsm_jax.evaluation.paper_report import paper_sections
-from fovbsm_jax.evaluation.summary import HARM_DB
-from fovbsm_jax.evaluation.terms import AGAINST, LEADING, NMSE, TERMS
-from fovbsm_jax.evaluation.tracks import APERTURES, FOUND_DEG
-from fovbsm_jax.methods.registry import BASELINE
+from fovbsm_jax.evaluation.results import Evaluation
+from fovbsm_jax.evaluation.scoring.comparison import HARM_DB, REFERENCE, Corpus
+from fovbsm_jax.evaluation.scoring.localisation import APERTURES, FOUND_DEG
+from fovbsm_jax.methods.registry import BASELINE, DEFAULT
 
+_LEVEL, _CEILING = 10 ** (-26 / 20), 10 ** (-3 / 20)
 _OPEN_NOTES = 3
 """More notes than this are folded away, so that the table stays on the first screen."""
+
+
+class Excerpt(NamedTuple):
+    """The arguments of `player`."""
+
+    title: str
+    sources: dict[str, str]
+    captions: dict[str, str]
+
+
+def levelled(signals: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """All signals with one gain: the reference at -26 dBFS RMS, or lower to peak at -3 dBFS."""
+    peak = max(float(np.abs(signal).max()) for signal in signals.values())
+    gain = min(_LEVEL / (float(signals[REFERENCE].std()) or 1), _CEILING / (peak or 1))
+    return {name: gain * signal for name, signal in signals.items()}
+
+
+def _as_address(signal: np.ndarray, rate_hz: int) -> str:
+    """The audio as text in the page. FLAC is lossless, so the coding colours no method."""
+    encoded = io.BytesIO()
+    soundfile.write(encoded, signal.T, rate_hz, "PCM_16", format="FLAC")
+    return f"data:audio/flac;base64,{base64.b64encode(encoded.getvalue()).decode()}"
+
+
+def _featured(methods: Mapping[str, Any]) -> str:
+    """Whose worst scene matters most: the user's own method, or else ours, or else the last."""
+    own = [label for label, method in methods.items() if method["yours"]]
+    blind = [label for label, method in methods.items() if not method["told"]]
+    return own[0] if own else DEFAULT if DEFAULT in methods else blind[-1]
+
+
+def _title(row: Mapping[str, Any], place: str) -> str:
+    title = f"{place}: {row.get('recording') or 'scene ' + str(row['scene'])}"
+    if "distance_m" in row:
+        title += f", a talker at {row['distance_m']:.2f} m with a DRR of {row['drr_db']:z.0f} dB"
+    return title
+
+
+def choose_excerpts(results: Evaluation, corpus: Corpus, count: int) -> list[Excerpt]:
+    """Up to `count` scenes, spread from the featured method's worst against BSM to its best."""
+    label = _featured(results["methods"])
+    rows = [row for row in results.rows if row["method"] == label]
+    rows.sort(key=lambda row: (row["gain_waveform_db"], -row["nmse_waveform_db"]))
+    against = f" against {BASELINE}" * (label != BASELINE)
+    places = {len(rows) - 1: f"The best for {label}", 0: f"The worst for {label}{against}"}
+    excerpts = []
+    for rank in np.linspace(0, len(rows) - 1, min(count, len(rows))).round().astype(int).tolist():
+        scene = rows[rank]["scene"]
+        captions = {
+            row["method"]: f"{number(row['nmse_waveform_db'], 1)} dB"
+            for row in results.rows
+            if row["scene"] == scene
+        }
+        rate_hz, signals = corpus.clip(scene, list(captions))
+        sources = {name: _as_address(x, rate_hz) for name, x in levelled(signals).items()}
+        captions[REFERENCE] = "the ears"
+        excerpts.append(
+            Excerpt(_title(rows[rank], places.get(rank, "In between")), sources, captions)
+        )
+    return excerpts
 
 
 def _percent(share: float | None) -> str:
@@ -83,12 +153,16 @@ def _condition_section(results: Results) -> Iterator[Html]:
         if 0 < count < counts["all"] and name not in DISTANCES
     ]
     names = [shown_name(*item) for item in results["methods"].items()]
-    tables = distance_tables(results) + [Table([NMSE.title, "Scenes", *names], rows)] * bool(rows)
+    tables = distance_tables(results) + [ReportTable([NMSE.title, "Scenes", *names], rows)] * bool(
+        rows
+    )
     if tables:
         text = "The same scores for parts of the data. With several talkers, the nearest counts."
         simulated = results["data"]["kind"] == "scenes"
         yield section(
-            "By condition", text if simulated else "For each folder.", *map(Table.html, tables)
+            "By condition",
+            text if simulated else "For each folder.",
+            *map(ReportTable.html, tables),
         )
 
 
@@ -123,17 +197,21 @@ def _reference_section(results: Results) -> Html:
             recording["recording"],
             number(recording["scored_s"], 1),
             number(recording["reference_delay_ms"]),
+            number(recording["reference_drift_ppm"], 1),
             number(recording["reference_gain_db"]) + ", inverted" * recording["reference_inverted"],
             number(recording["reference_match"]),
         ]
         for recording in results["recordings"]
     ]
-    table = Table(["Recording", "Scored, s", "Delay, ms", "Gain, dB", "Match"], rows)
+    table = ReportTable(
+        ["Recording", "Scored, s", "Delay, ms", "Drift, ppm", "Gain, dB", "Match"], rows
+    )
     return section(
         "The references",
-        f"{alignment_lines(results)[0]} Each reference gets one delay and one gain, for both ears "
-        "and all methods. They are fitted in the bass, against whichever of three built-in "
-        "renderings is most like the reference. The match, from 0 to 1, says how like it is.",
+        f"{alignment_lines(results)[0]} Each reference gets one delay, drift and gain, for both "
+        "ears and all methods. They are fitted in the bass, against whichever of three "
+        "built-in renderings is most like the reference. The match, from 0 to 1, says how like it "
+        "is.",
         folded("Each recording's fit", table.html()),
     )
 
@@ -155,7 +233,7 @@ def _track_section(results: Results) -> Html:
         "Following the talkers",
         f"A talker is found when the strongest source is within {FOUND_DEG:g}°. Methods that are "
         "not run causally look ahead. Grey bands are the true tracks.",
-        Table([*header, "Within 300 ms"], rows, 2).html(),
+        ReportTable([*header, "Within 300 ms"], rows, 2).html(),
         image(track_figure(results["tracks"]), "Estimated and true azimuths over time"),
     )
 

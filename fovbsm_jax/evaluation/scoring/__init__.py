@@ -1,0 +1,1 @@
+"""Rendering scenes and recordings by each method, and measuring the outputs."""

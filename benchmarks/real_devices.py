@@ -89,7 +89,8 @@ def glasses(data: Path) -> fb.MeasuredArray:
     """All eight microphones."""
     stored = scipy.io.loadmat(data / "glasses/glasses_on_HATS_ATFs_hor.mat")
     responses = stored["atfIrs"].transpose(2, 1, 0)
-    return fb.measured_array(responses, *stored["atfGridAziEleDeg"].T, MEASURED_HZ)
+    azimuth_deg, elevation_deg = stored["atfGridAziEleDeg"].T
+    return fb.measured_array(responses, azimuth_deg, elevation_deg, MEASURED_HZ)
 
 
 def meeting_room(data: Path, source: str) -> np.ndarray:
@@ -225,8 +226,8 @@ def conversation_table(
     """Real talk in restaurant noise. Four microphones on glasses are followed by the true ears."""
     folder = data / CONVERSATION
     with np.load(folder / "responses.npz") as stored:
-        measured = (stored[key] for key in ("responses", "azimuth_deg", "elevation_deg"))
-        array = fb.measured_array(*measured, stored["rate_hz"].item())
+        angles_deg = stored["azimuth_deg"], stored["elevation_deg"]
+        array = fb.measured_array(stored["responses"], *angles_deg, stored["rate_hz"].item())
     sound = soxr.resample(*soundfile.read(folder / "recording.wav", dtype="float32"), RATE_HZ)
     with tempfile.TemporaryDirectory() as temporary:
         (recordings := Path(temporary, CONVERSATION)).mkdir()

@@ -167,16 +167,19 @@ def leaves(tree, path=()):
 
 
 @pytest.mark.parametrize(
-    ("command", "options", "name"),
+    ("command", "options", "name", "version"),
     [
-        ("eval", "--methods fov --cue-azimuths 0", "results.json"),
-        ("sweep", "--beta 0.1 0.4 --scenes 2", "sweep.json"),
+        ("eval", "--methods fov --cue-azimuths 0", "results.json", "1"),
+        ("sweep", "--beta 0.1 0.4 --scenes 2", "sweep.json", "1"),
+        ("sweep", "--beta 0.1 0.4 --scenes 2 --magls parallel", "sweep.json", "2"),
     ],
 )
-def test_every_key_of_version_1_keeps_its_value(tmp_path, command, options, name):
+def test_every_stored_key_keeps_its_value(tmp_path, command, options, name, version):
     arguments = [command, "--data", str(OLD_SCENES), "--split", "train", "--out", str(tmp_path)]
     assert main(arguments + options.split()) == 0
-    old, new = (dict(leaves(json.loads((x / name).read_bytes()))) for x in (STORED / "1", tmp_path))
+    old, new = (
+        dict(leaves(json.loads((x / name).read_bytes()))) for x in (STORED / version, tmp_path)
+    )
     del old[("version",)]
     # Bins far below the speech hold little but rounding errors.
     kept = {path: x for path, x in old.items() if "nmse_by_bin_db" not in path}

@@ -173,7 +173,8 @@ class SrpPhat(SteeredBsm):
         peaks = self._peaks(np.asarray(spectra)[:, frames].transpose(0, 2, 1), count)
         directions, nearness = self.padded(peaks), self.padded([])
         along, whole, lengths = jax.device_get(beam_powers(rig, spectra, directions, nearness))
-        # Whitened, the covariance is I + Qρ·vvᴴ, whose share along v gives ρ in each bin.
+        # Whitened, the covariance is I + Qρ·vvᴴ. Its share s along v gives, for M microphones,
+        # Qρ|v|² = (Ms − 1)/(1 − s) in each bin.
         shares = np.minimum(along[:, frames].sum(1) / (whole[frames].sum(0) + 1e-30), 0.999)
         strengths = (rig.array.count * shares - 1) / ((1 - shares) * len(rig.grid) * lengths)
         strengths = np.maximum(np.median(strengths, 1), 1e-3)[: len(peaks)]

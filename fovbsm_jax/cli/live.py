@@ -5,13 +5,12 @@ import functools
 import math
 import shlex
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import tyro
 
@@ -25,12 +24,12 @@ if TYPE_CHECKING:
 
     from fovbsm_jax.io.tracks import TrackLog
     from fovbsm_jax.live.card import Card, Device
+    from fovbsm_jax.live.files import Loop
     from fovbsm_jax.live.session import Session
     from fovbsm_jax.live.trackers import HeadTracker
+    from fovbsm_jax.rendering.files import FileRenderer
 
 _MOST_BLOCK, _MOST_BUFFER_MS = 8192, 1000
-_SWITCH_S = 0.0005
-"""The longest that the card's callback waits for Python's lock, in place of the usual 5 ms."""
 
 
 @dataclass(frozen=True)
@@ -155,7 +154,7 @@ def _head(
 
 
 def _session(
-    options: Options, renderers: Any, array_name: str, rate_hz: int, head_at: Callable
+    options: Options, renderers: "FileRenderer", array_name: str, rate_hz: int, head_at: Callable
 ) -> "Session":
     """Compile the method and those that it is compared with."""
     from fovbsm_jax.live.session import Session
@@ -198,15 +197,12 @@ def render_command(options: Options, folder: Path, array_name: str) -> list[str]
 @contextmanager
 def _until_stopped() -> Iterator[threading.Event]:
     """Ctrl-C, `kill` and a closed terminal only set the event, so that nothing is half written."""
-    stopped, interval_s = threading.Event(), sys.getswitchinterval()
-    names = (name for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name))
-    numbers = (getattr(signal, name) for name in names)
-    before = {x: signal.signal(x, lambda *_: stopped.set()) for x in numbers}
-    sys.setswitchinterval(_SWITCH_S)
+    stopped = threading.Event()
+    numbers = [getattr(signal, x) for x in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, x)]
+    before = {number: signal.signal(number, lambda *_: stopped.set()) for number in numbers}
     try:
         yield stopped
     finally:
-        sys.setswitchinterval(interval_s)
         for number, handler in before.items():
             signal.signal(number, handler)
 
@@ -223,6 +219,24 @@ def _summarise(session: "Session", card: "Card", tracker: "HeadTracker | None") 
         print(f"{card.skipped_samples / card.rate_hz:.1f} s of input were skipped to catch up.")
     if tracker and tracker.malformed:
         print(f"{tracker.malformed} malformed packets from the tracker were ignored.")
+
+
+def _listen(
+    options: Options,
+    session: "Session",
+    card: "Card",
+    tracker: "HeadTracker | None",
+    loop: "Loop | None",
+    stopped: threading.Event,
+) -> None:
+    from fovbsm_jax.live.terminal import Terminal
+
+    end_s = options.seconds or math.inf
+    with Terminal(session, card, tracker) as terminal:
+        while not (stopped.is_set() or terminal.quit) and session.time_s < end_s:
+            block = card.take()
+            card.give(session.process(loop.read(block.shape[1]) if loop else block))
+            terminal.update()
 
 
 def run(options: Options) -> None:
@@ -242,9 +256,7 @@ def run(options: Options) -> None:
     source = None if recording else find_device(options.input, "input")
     sink = find_device(options.output, "output")
     rate_hz = (source or sink).rate_hz if options.rate is None else options.rate
-    check_rate("--rate" if options.rate is not None else "the card (--rate sets it)", rate_hz)
-
-    from fovbsm_jax.live.terminal import Terminal
+    check_rate("the sound card (see --rate)", rate_hz)
 
     with ExitStack() as stack:
         tracker = stack.enter_context(closing(_open_tracker(options))) if options.tracker else None
@@ -257,16 +269,14 @@ def run(options: Options) -> None:
             count = renderers.reader.array_of(array_name).count
             use = f"the array {array_name} (see --array) needs {count} input channels"
             inputs = _channels(source, "--channels", options.channels, count, use)
+        count = 2 if options.ambisonics is None else (options.ambisonics + 1) ** 2
+        use = f"the sound needs {count} output channels"
+        outputs = _channels(sink, "--output-channels", options.output_channels, count, use)
+        card = Card(rate_hz, inputs, outputs, options.buffer_ms / 1000)
         head_at = _head(options, tracker, recording.duration_s if recording else None)
         session = _session(options, renderers, array_name, rate_hz, head_at)
-        use = f"the sound needs {session.outputs} output channels"
-        outputs = _channels(
-            sink, "--output-channels", options.output_channels, session.outputs, use
-        )
-        card = Card(rate_hz, inputs, outputs, options.buffer_ms / 1000)
 
-        stopped = stack.enter_context(_until_stopped())
-        recorder = None
+        stopped, recorder = stack.enter_context(_until_stopped()), None
         if options.record:
             recorder = Recorder(options.record, rate_hz, session.microphones)
             stack.enter_context(closing(recorder))
@@ -278,10 +288,4 @@ def run(options: Options) -> None:
             command = shlex.join(render_command(options, options.record, array_name))
             stack.callback(print, f"To hear the recording again:\n  {command}")
         stack.callback(_summarise, session, card, tracker)
-        terminal = stack.enter_context(Terminal(session, card, tracker))
-        while not (
-            stopped.is_set() or terminal.quit or session.time_s >= (options.seconds or math.inf)
-        ):
-            block = card.take()
-            card.give(session.process(loop.read(block.shape[1]) if loop else block))
-            terminal.update()
+        _listen(options, session, card, tracker, loop, stopped)

@@ -5,7 +5,9 @@ outside it, a fixed buffer ahead, so the card's blocks may be far shorter than t
 """
 
 import atexit
+import gc
 import math
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +23,7 @@ _RING_S = 8.0
 _GONE_S, _POLL_S = 5.0, 0.1
 """A card that asks for no sound for `_GONE_S` has been unplugged. Some drivers never say so."""
 _CLOSING_S = 2.0
+_SWITCH_S, _NEW_OBJECTS = 0.0005, 700
 _LISTING = "`fovbsm live --list-devices` lists the devices."
 
 
@@ -32,6 +35,21 @@ def _sounddevice() -> Any:
     except OSError as error:
         raise InputError(f"{error}. On Debian or Ubuntu: apt install libportaudio2") from error
     return sounddevice
+
+
+@contextmanager
+def _short_pauses() -> Iterator[None]:
+    """The callback needs Python's lock: hand that over sooner, and collect garbage in bits."""
+    interval_s, thresholds = sys.getswitchinterval(), gc.get_threshold()
+    sys.setswitchinterval(_SWITCH_S)
+    gc.freeze()
+    gc.set_threshold(_NEW_OBJECTS)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(interval_s)
+        gc.set_threshold(*thresholds)
+        gc.unfreeze()
 
 
 def _close(stream: Any) -> None:
@@ -181,6 +199,7 @@ class Card:
                 f"driver. {_LISTING}"
             ) from error
         try:
-            yield
+            with _short_pauses():
+                yield
         finally:
             _close(stream)

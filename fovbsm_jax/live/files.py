@@ -1,6 +1,5 @@
 """Files in a live session: one that plays in place of the microphones, and those recorded."""
 
-import itertools
 import queue
 import threading
 from collections.abc import Iterator, Sequence
@@ -32,7 +31,7 @@ class Loop:
         recording: Recording, channels: Sequence[int], rate_hz: int
     ) -> Iterator[np.ndarray]:
         resampler = soxr.ResampleStream(recording.rate_hz, rate_hz, len(channels))
-        for _ in itertools.count():
+        while True:
             for block in recording.blocks(_READ_SAMPLES, channels):
                 yield resampler.resample_chunk(np.ascontiguousarray(block.T)).T
 
@@ -83,6 +82,8 @@ class Recorder:
                     self._audio.write(samples.T)
         except (OSError, soundfile.SoundFileError, AssertionError) as error:  # A short write.
             self._failure = error
+        for _ in hops:  # After a failure, nobody must be left waiting on a full queue.
+            pass
 
     def _check(self) -> None:
         if self._failure:
@@ -97,7 +98,6 @@ class Recorder:
 
     def close(self) -> None:
         """Finish both files."""
-        if not self._failure:
-            self._hops.put(None)
+        self._hops.put(None)
         self._thread.join()
         self._check()

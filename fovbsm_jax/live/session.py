@@ -24,7 +24,8 @@ class Session:
     Args:
         renderers: The method, and then any to compare it with.
         head_at: The head's three angles, given the seconds since the start. It must not wait.
-        with_microphones: Compare with the two microphones nearest to the ears too.
+        with_microphones: Compare with the two microphones nearest to the ears too, unless the
+            output is Ambisonics.
 
     Attributes:
         peaks: The falling peak of each microphone, and then of each output.
@@ -42,9 +43,9 @@ class Session:
         self.renderer, self._renderers, self._head_at = renderers[0], renderers, head_at
         rig = self.renderer.engine.rig
         self.rate_hz, self.microphones, self._hop = rig.rate_hz, rig.array.count, rig.hop
-        self.outputs = len(self.renderer.process(np.zeros((self.microphones, 0))))
+        self.outputs = self.renderer.channels
         renderings: dict[str, Render] = {x.engine.method: x.process for x in renderers}
-        if with_microphones:
+        if with_microphones and self.outputs == 2:
             pair = NearestPair(rig, self.renderer.latency_samples)
             renderings["microphones {} and {}".format(*pair.microphones)] = pair
         self.comparison = Comparison(renderings, rig.rate_hz, 2 if self.outputs == 2 else 1)

@@ -1,6 +1,5 @@
 """`fovbsm live` against a JACK server with the dummy driver. Nothing here is timed."""
 
-import os
 import re
 import secrets
 import shutil
@@ -11,6 +10,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -53,6 +53,8 @@ def jack(monkeypatch):
     with process(*words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
         subprocess.run(["jack_wait", "-w"], check=True, capture_output=True, timeout=PATIENCE_S)
         yield server
+    for left in Path("/dev/shm").glob(f"jack*{name}*"):  # By a client whose server went first.
+        left.unlink()
 
 
 def live(*words):
@@ -108,14 +110,14 @@ def test_a_file_with_osc_reaches_the_chosen_outputs_and_ctrl_c_leaves_whole_file
 
 def test_a_card_that_goes_leaves_whole_files_and_a_message(jack, tmp_path):
     words = "--input system --output system --channels 5-1 --tracker opentrack --port 0 --yaw 10"
-    with live(*words.split(), "--no-compare", "--record", tmp_path) as running:
+    with live(*words.split(), "--ambisonics", 1, "--record", tmp_path) as running:
         port = int(read_until(running, r"waiting on 127\.0\.0\.1:(\d+)")[1])
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as tracker:
             tracker.sendto(struct.pack("<6d", 0, 0, 0, 30, 0, 0), ("127.0.0.1", port))
         read_until(running, "silent, holding the last pose")
         jack.terminate()
-        _, messages = running.communicate(timeout=PATIENCE_S)
-    assert running.returncode == 2 and "Traceback" not in messages
+        summary, messages = running.communicate(timeout=PATIENCE_S)
+    assert running.returncode == 2 and "Traceback" not in messages and "--ambisonics 1" in summary
     assert "the sound card 'system' has stopped. Was it unplugged" in messages
     assert whole_files(tmp_path)[1][-1].tolist() == [-20, 0, 0]
 
@@ -141,11 +143,11 @@ def test_devices_are_listed_and_a_missing_one_is_refused(jack):
         ("--port 9000", "Add --tracker"),
         ("--tracker osc --track-axes rub", "need an --osc-address"),
         ("--tracker osc --osc-address head", "such as /head/ypr"),
-        (f"--record {os.path.basename(__file__)}", "this is a file"),
+        (f"--record {Path(__file__).name}", "this is a file"),
     ],
 )
 def test_mistakes_are_refused_before_any_device_is_looked_for(words, message, capsys, monkeypatch):
-    monkeypatch.chdir(os.path.dirname(__file__))
+    monkeypatch.chdir(Path(__file__).parent)
     monkeypatch.setitem(sys.modules, "sounddevice", None)
     assert main(["live", *words.split()]) == 2
     assert message in capsys.readouterr().err

@@ -126,7 +126,10 @@ def glide(current: Filters, target: Filters, share: float, spectra: Array) -> Fi
 
     Two MagLS solutions can differ by any phase, so that their plain mean would cancel. Both are
     first turned to a common phase, which is measured on the `spectra` now passing through them.
+    Ambisonics has no MagLS, and a channel that changes its sign must pass through zero.
     """
+    if current.shape[1] > 2:
+        return current + share * (target - current)
     heard = [apply_filters(filters, unit_peak(spectra)) for filters in (current, target)]
     angle = safe_angle(jnp.sum(heard[0] * jnp.conj(heard[1]), 1)).T[..., None]
     return blend(current, target, share, angle)

@@ -68,8 +68,8 @@ class Rendering(_Audio):
     """Binaural audio, and what the method made of the scene. It unpacks to the first three.
 
     Attributes:
-        binaural: The left and the right ear, or the channels of Ambisonics, with
-            the input's rate and length.
+        binaural: The left and the right ear, or the channels of Ambisonics, with the input's rate
+            and length.
         segments: The stretches with one estimate each.
         filters: Each segment's steady filters at its start, as (bin, ear, mic). A microphone that
             is left out has zeros.

@@ -10,6 +10,7 @@ import soundfile
 
 import fovbsm_jax as fb
 from fovbsm_jax.filters.ambisonics import ambisonic_encoder, harmonics
+from fovbsm_jax.rendering.mixer import glide
 
 spaudiopy = pytest.importorskip("spaudiopy")
 
@@ -88,6 +89,11 @@ def test_files_streams_and_exported_filters_agree_and_are_in_time(
     }
     output = scipy.signal.fftconvolve(taps, signals[:, None], axes=2).sum(0)[:, 256:16256]
     assert np.std(output - wanted) < 1e-3 * np.std(wanted)
+
+
+def test_a_channel_glides_to_the_opposite_sign_through_zero():
+    filters, spectra = np.ones((9, 4, 5), complex), np.ones((5, 4, 9), complex)
+    np.testing.assert_allclose(glide(filters, -filters, 0.25, spectra), filters / 2)
 
 
 @pytest.mark.parametrize(

@@ -154,7 +154,7 @@ def test_tuned_bsm_stands_in_for_a_method_of_one_array_offline_and_streamed(rend
 
 
 def test_a_stream_keeps_its_talker_when_a_microphone_dies_in_a_pause(near):
-    pause = 1e-5 * np.random.default_rng(0).normal(size=(5, 20000))
+    pause = 1e-4 * np.random.default_rng(0).normal(size=(5, 20000))
     pause[2, 12000:] = 0
     with pytest.warns(fb.InputWarning, match="microphone 2 is dead"):
         streamed(stream("focus"), np.hstack([near.microphones[:, :24000], pause]))

@@ -317,7 +317,7 @@ def _solve(
 ) -> tuple[Filters, Array | None]:
     arguments = columns, regularisation, phase_share, variants, magls
     filters, others = _solve_whitened(design, weights**2, *arguments)
-    return einsum("fen,fnm->fem", filters, jnp.conj(design.whitener)), others
+    return multiply(jnp.conj(design.whitener).T, filters.T).T, others
 
 
 def _solve_whitened(

@@ -13,6 +13,7 @@ from fovbsm_jax.methods.learning import Batch, Learning, Loss, Terms, total_loss
 from fovbsm_jax.methods.module_weights import Weights, in_mode, weights_of, with_weights
 from fovbsm_jax.training.optimisers import recipe_optimiser
 from fovbsm_jax.training.recipe import TrainingRecipe
+from fovbsm_jax.training.sharding import summed_over_shares
 
 
 class TrainState(NamedTuple):
@@ -30,7 +31,7 @@ class Setting(NamedTuple):
 
 
 class Trainer:
-    """The pure functions of one run. Under `jit`, a sharded batch makes them data-parallel."""
+    """The pure functions of one run. Each device that JAX sees takes a share of a batch."""
 
     def __init__(
         self,
@@ -79,20 +80,27 @@ class Trainer:
         self, weights: Weights, setting: Setting, batch: Batch, doa_only: bool = False
     ) -> Terms:
         """For validation: each term and the total, "loss", summed over the scenes that count."""
-        return self._sums(with_weights(self.outline, weights), setting, batch, doa_only)
+
+        def sums(common: tuple[Weights, Setting], share: Batch) -> Terms:
+            return self._sums(with_weights(self.outline, common[0]), common[1], share, doa_only)
+
+        return summed_over_shares(sums, (weights, setting), batch)
 
     def step(
         self, state: TrainState, setting: Setting, batch: Batch, doa_only: bool = False
     ) -> tuple[TrainState, Terms, Array]:
         """The next state, the mean terms, and whether the step was finite and therefore taken."""
 
-        def mean_loss(weights: Weights) -> tuple[Array, Terms]:
+        def loss(weights: Weights, setting: Setting, share: Batch) -> tuple[Array, Terms]:
             module = with_weights(self._training_outline, weights)
-            sums = self._sums(module, setting, batch, doa_only)
-            means = {name: value / jnp.sum(batch.counts) for name, value in sums.items()}
-            return means["loss"], means
+            sums = self._sums(module, setting, share, doa_only)
+            return sums["loss"], sums
 
-        gradients, terms = jax.grad(mean_loss, has_aux=True)(state.weights)
+        def sums(common: tuple[Weights, Setting], share: Batch) -> tuple[Any, Array]:
+            return jax.grad(loss, has_aux=True)(*common, share), jnp.sum(share.counts)
+
+        totals, count = summed_over_shares(sums, (state.weights, setting), batch)
+        gradients, terms = jax.tree.map(lambda total: total / count.astype(total.dtype), totals)
         # For a complex weight, the steepest ascent is the conjugate of what JAX returns.
         gradients = jax.tree.map(jnp.conj, gradients)
         updates, optimiser = self._optimiser.update(

@@ -1,5 +1,7 @@
 """FoV-BSM-Net's CRNN (the paper's Fig. 2): residual blocks, a BiGRU and three heads."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +18,12 @@ from fovbsm_jax.methods.net.lags import lag_channels, lag_image
 
 BINS = 257
 """The CRNN reads the bins up to 8 kHz."""
+
+_MOST_ACTIVATIONS = 2**26
+"""In the first layer, for all scenes that are convolved at once. That is 21 of the paper's scenes,
+whose gradient needs 0.4 GB each."""
+_UNROLL = 3
+"""Frames in each turn of the GRU's loop. More save few operations, and compile for longer."""
 
 Image = Float[Array, "time place channel"]
 
@@ -83,23 +91,71 @@ class _Block(nnx.Module):
 
 
 class _Gru(nnx.Module):
-    """One direction of a GRU layer. The inputs of all frames are projected in one matmul."""
+    """The weights of one direction of a GRU layer: for its inputs, and for its state."""
 
-    def __init__(self, inputs: int, size: int, reverse: bool, **options: Any) -> None:
-        self.reverse = reverse
+    def __init__(self, inputs: int, size: int, **options: Any) -> None:
         self.project = nnx.Linear(inputs, 3 * size, **options)
         self.recur = nnx.Linear(size, 3 * size, **options)
 
-    def __call__(self, x: Array) -> Array:
-        def advance(state: Array, driven: Array) -> tuple[Array, Array]:
-            ins, held = jnp.split(driven, 3, -1), jnp.split(self.recur(state), 3, -1)
-            reset, keep = nnx.sigmoid(ins[0] + held[0]), nnx.sigmoid(ins[1] + held[1])
-            state = keep * state + (1 - keep) * jnp.tanh(ins[2] + reset * held[2])
-            return state, state
 
-        driven = self.project(x).swapaxes(0, 1)
-        start = jnp.zeros_like(driven[0, :, : self.recur.in_features])
-        return jax.lax.scan(advance, start, driven, reverse=self.reverse)[1].swapaxes(0, 1)
+def _both_ways(forward: _Gru, backward: _Gru, x: Float[Array, "batch time input"]) -> Array:
+    """A bidirectional layer. All frames' inputs are projected first, and one scan does the rest."""
+    x = x.swapaxes(0, 1)
+    driven = jnp.stack([forward.project(x), backward.project(x)[::-1]], 1)
+    kernel = jnp.stack([gru.recur.kernel[...] for gru in (forward, backward)])
+    bias = jnp.stack([gru.recur.bias[...][None] for gru in (forward, backward)])  # type: ignore[index]
+    states = gru_states(driven, kernel.astype(driven.dtype), bias.astype(driven.dtype))
+    return jnp.concatenate([states[:, 0], states[::-1, 1]], -1).swapaxes(0, 1)
+
+
+def _gru_cell(state: Array, driven: Array, held: Array) -> Array:
+    """The next state, from the projections of the input and of the state to the three gates."""
+    ins, own = jnp.split(driven, 3, -1), jnp.split(held, 3, -1)
+    reset, keep = nnx.sigmoid(ins[0] + own[0]), nnx.sigmoid(ins[1] + own[1])
+    return keep * state + (1 - keep) * jnp.tanh(ins[2] + reset * own[2])
+
+
+def _recurrence(advance: Callable[[Array, Any], Array], start: Array, frames: Any) -> Array:
+    """Each state of state = advance(state, frame)."""
+    return jax.lax.scan(lambda *x: (advance(*x),) * 2, start, frames, unroll=_UNROLL)[1]
+
+
+@jax.custom_jvp
+def gru_states(
+    driven: Float[Array, "time way batch gate_and_unit"],
+    kernel: Float[Array, "way unit gate_and_unit"],
+    bias: Float[Array, "way 1 gate_and_unit"],
+) -> Float[Array, "time way batch unit"]:
+    """The states of several GRUs that start from zero, given their projected inputs."""
+    start = jnp.zeros_like(driven[0, ..., : kernel.shape[1]])
+    return _recurrence(lambda state, x: _gru_cell(state, x, state @ kernel + bias), start, driven)
+
+
+@gru_states.defjvp
+def _gru_states_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Once the states are known, the gates' slopes and the weights' part need no scan.
+
+    What is left in sequence is linear: ds' = a·ds + Σ b·(ds K) + c, summed over the gates.
+    """
+    states, kernel = gru_states(*primals), primals[1]
+    before = jnp.concatenate([jnp.zeros_like(states[:1]), states[:-1]])
+
+    def project(driven: Array, kernel: Array, bias: Array) -> tuple[Array, Array]:
+        return driven, jnp.einsum("twbu,wug->twbg", before, kernel) + bias[None]
+
+    projections, d_projections = jax.jvp(project, primals, tangents)
+    # A unit depends on its own entries alone, so the slopes of the sum are those of each unit.
+    a, by_driven, b = jax.grad(lambda *x: _gru_cell(*x).sum(), (0, 1, 2))(before, *projections)
+
+    def over_gates(x: Array) -> Array:
+        return sum(jnp.split(x, 3, -1))  # type: ignore[return-value]
+
+    def advance(d_state: Array, frame: tuple[Array, Array, Array]) -> Array:
+        a, b, c = frame
+        return a * d_state + over_gates(b * (d_state @ kernel)) + c
+
+    c = over_gates(by_driven * d_projections[0] + b * d_projections[1])
+    return states, _recurrence(advance, jnp.zeros_like(c[0]), (a, b, c))
 
 
 class FovNet(nnx.Module):
@@ -115,21 +171,19 @@ class FovNet(nnx.Module):
         flat = ((size.lags or BINS) >> len(size.filters)) * size.filters[-1]
         self.grus = nnx.List(
             [
-                nnx.List([_Gru(inputs, size.gru, reverse, **options) for reverse in (False, True)])
+                nnx.List([_Gru(inputs, size.gru, **options) for _ in range(2)])
                 for inputs in (flat, 2 * size.gru)
             ]
         )
         self.shared = nnx.Linear(2 * size.gru, size.dense, **options)
-        # The heads stay in float32: bfloat16 cannot resolve a direction to a degree.
-        self.centre = nnx.Linear(
-            size.dense, 3, kernel_init=nnx.initializers.normal(0.01), rngs=rngs
-        )
+        # The heads stay in full float32: neither bfloat16 nor an accelerator's default precision
+        # resolves a direction to a degree.
+        head = functools.partial(nnx.Linear, precision="highest", rngs=rngs)
+        self.centre = head(size.dense, 3, kernel_init=nnx.initializers.normal(0.01))
         self.apertures = nnx.List(
             [
                 nnx.Sequential(
-                    nnx.Linear(size.dense, size.dense // 4, rngs=rngs),
-                    nnx.relu,
-                    nnx.Linear(size.dense // 4, 1, rngs=rngs),
+                    head(size.dense, size.dense // 4), nnx.relu, head(size.dense // 4, 1)
                 )
                 for _ in range(2)
             ]
@@ -143,14 +197,25 @@ class FovNet(nnx.Module):
         """The part without parameters: one recording as the image that the CRNN reads."""
         return input_image(spectra, self.size)
 
-    def predict(self, images: Float[Array, "batch time place channel"]) -> FieldOfView:
-        """The CRNN and its heads."""
+    def _convolve(self, images: Array) -> Array:
         x = nnx.relu(self.stem(images))
         for block in self.blocks:
             x = block(x)
-        x = x.reshape(*x.shape[:2], -1)
-        for layer in self.grus:
-            x = jnp.concatenate([gru(x) for gru in layer], -1)
+        return x
+
+    def predict(self, images: Float[Array, "batch time place channel"]) -> FieldOfView:
+        """The CRNN and its heads."""
+        batch, frames, places, _ = images.shape
+        most = max(_MOST_ACTIVATIONS // (frames * places * self.size.filters[0]), 1)
+        if batch <= most:
+            x = self._convolve(images)
+        else:  # A gradient then convolves each part again, and holds one part's layers at a time.
+            part = max(size for size in range(1, most + 1) if batch % size == 0)
+            parts = images.reshape(-1, part, *images.shape[1:])
+            x = jax.lax.map(jax.checkpoint(lambda x: self._convolve(x), prevent_cse=False), parts)
+        x = x.reshape(batch, frames, -1)
+        for forward, backward in self.grus:
+            x = _both_ways(forward, backward, x)
         embedding = nnx.relu(self.shared(x.mean(1))).astype(images.dtype)
         # Starting from the front and from a narrow view keeps the first steps in useful territory.
         centre = self.centre(embedding) + jnp.array([[1.0, 0, 0]])

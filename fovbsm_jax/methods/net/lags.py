@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from fovbsm_jax.acoustics.numerics import einsum
 from fovbsm_jax.acoustics.trigonometry import cos_sin
 
 # These constants are empirical, and the shipped `net` was trained with them. Levels are the
@@ -92,7 +93,7 @@ def _correlations(
     """Twice Σ w·cos(φₘ - φₙ + ωτ) over a band, for each pair m < n. The lags are symmetric."""
     turns = np.outer(np.linspace(0, np.pi, len(band)), lags_samples)
     basis = (np.cos(turns) - np.sin(turns)) * band[:, None]
-    halves = jnp.moveaxis(packed @ basis, (2, 3), (0, 1))
+    halves = jnp.moveaxis(jnp.matmul(packed, basis, precision="highest"), (2, 3), (0, 1))
     # Adding the reversed pair at the reversed lag cancels the cross terms of the packing.
     first, second = np.triu_indices(len(packed), 1)
     return halves[..., first, second] + halves[:, ::-1][..., second, first]
@@ -116,7 +117,7 @@ def lag_image(
     low, lag_axis = np.linspace(0, 1, bins) < _BAND_SPLIT, np.linspace(-1, 1, lags)
     channels, totals = [], []
     for weighting, band in ((onsets, low), (onsets, ~low), (even, np.ones(bins, bool))):
-        total = jnp.einsum("sgkf,f->s", weights[weighting], band.astype(float)) + _LEAST_WEIGHT
+        total = einsum("sgkf,f->s", weights[weighting], band.astype(float)) + _LEAST_WEIGHT
         sums = _correlations(cross_spectra[weighting], band, most_lag * lag_axis)
         channels.append(sums / total[:, None, None])
         totals.append(total)

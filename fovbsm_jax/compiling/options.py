@@ -9,18 +9,18 @@ from jax.extend.core import get_opaque_trace_state
 
 _USUAL = {"xla_cpu_use_fusion_emitters": False}
 """For our many small operations on complex numbers, XLA's older emitters compile in half the
-time, and their code is no slower."""
+time, and their code is no slower. JAX 0.12 no longer has them."""
 _HASTY = _USUAL | {"xla_backend_optimization_level": 0}
 """Compiles 2.5 times faster again, and runs about three times slower."""
 
 
 @functools.cache
-def _tunable() -> bool:
-    """Whether this is a CPU, and this version of XLA has the options."""
+def _is_known(name: str, value: Any) -> bool:
+    """Whether this is a CPU, and this version of XLA has the option."""
     if jax.default_backend() != "cpu":
         return False
     try:
-        jax.jit(lambda: (), compiler_options=_HASTY).lower().compile()
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
@@ -28,7 +28,7 @@ def _tunable() -> bool:
 
 def compiler_options(hasty: bool = False) -> dict[str, Any]:
     """`hasty` is for a program that will run for less time than optimising it would take."""
-    return (_HASTY if hasty else _USUAL) if _tunable() else {}
+    return {name: x for name, x in (_HASTY if hasty else _USUAL).items() if _is_known(name, x)}
 
 
 with jax.core.eval_context():

@@ -28,6 +28,9 @@ from fovbsm_jax.compiling.options import compiler_options, tracing, tuned_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path
 
+_TRACED_UNDER = ("jax_enable_x64", "jax_default_matmul_precision")
+"""The settings of JAX that change what a function's trace computes."""
+
 _folder: Path | None = None
 _compiler = ThreadPoolExecutor(3)
 _hasty = ContextVar("hasty", default=False)
@@ -181,12 +184,12 @@ class StoredFunction:
             return None
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tree, *((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        key = shapes, (hasty := _hasty.get())
+        settings = jax.default_backend(), *(jax.config.values[name] for name in _TRACED_UNDER)
+        key = shapes, settings, (hasty := _hasty.get())
         if key not in self._programs and not _is_ours(tree):
             announce_compiling()
             self._programs[key] = None
         elif key not in self._programs:
-            settings = jax.default_backend(), jax.config.values["jax_enable_x64"]
             text = re.sub("0x[0-9a-f]+", "", repr((self._function, shapes, settings)))
             path = _folder / hashlib.sha256(text.encode()).hexdigest()[:32]
             self._programs[key] = _Program(path, self._function, arguments, hasty)

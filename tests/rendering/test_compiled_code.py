@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from fovbsm_jax.compiling import folder as code_folder, stored as compiled
-from fovbsm_jax.compiling.options import tracing
+from fovbsm_jax.compiling import folder as code_folder, options, stored as compiled
+from fovbsm_jax.compiling.options import compiler_options, tracing
 
 
 @pytest.fixture
@@ -47,6 +47,22 @@ def test_a_stored_function_announces_its_compiling_once_and_works_inside_jit(cac
         assert len(announced) == count
     assert jax.jit(compiled.stored_jit(jnp.negative))(2.0) == -2
     assert jax.jit(lambda: tracing())() and not tracing()
+
+
+def test_a_trace_is_not_reused_at_another_matmul_precision(cache, monkeypatch):
+    monkeypatch.setattr(compiled, "_folder", cache)
+    product, announced = compiled.stored_jit(jnp.matmul), []
+    for precision, count in (("highest", 1), ("bfloat16", 2), ("highest", 2)):
+        listening = compiled.compiling(True, lambda: announced.append(1))
+        with jax.default_matmul_precision(precision), listening:
+            product(jnp.ones(2), jnp.ones(2))
+        assert len(announced) == len(list(cache.glob("*.hasty"))) == count
+
+
+def test_an_option_that_xla_lacks_costs_no_other(monkeypatch):
+    monkeypatch.setitem(options._HASTY, "xla_of_another_version", True)
+    hasty = compiler_options(hasty=True)
+    assert hasty["xla_backend_optimization_level"] == 0 and "xla_of_another_version" not in hasty
 
 
 def test_a_function_that_was_compiled_ahead_from_shapes_is_not_compiled_again(cache, monkeypatch):

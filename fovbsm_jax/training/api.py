@@ -52,11 +52,14 @@ def _module(method: Any, seed: int) -> Any:
 
 
 def _base_recipe(
-    kind: LearnedMethod | None, named: StrPath | None, start: WarmStart | None
+    kind: LearnedMethod | None,
+    named: StrPath | None,
+    start: WarmStart | None,
+    begun_with: TrainingRecipe | None,
 ) -> TrainingRecipe:
     """The recipe that is named, else the one of the model to start from, else the method's."""
     if named is not None:
-        return load_training_recipe(named)
+        return load_training_recipe(named, begun_with)
     if start and kind in (None, start.model.architecture.method):
         if recorded := start.model.training.get("recipe"):
             recipe = recipe_from_dict(recorded, TrainingRecipe, start.name)
@@ -66,7 +69,7 @@ def _base_recipe(
         kind = start.model.architecture.method
     if kind == OWN:
         return TrainingRecipe(method=OWN)
-    return load_training_recipe(DEFAULT_RECIPES[kind or next(iter(DEFAULT_RECIPES))])
+    return load_training_recipe(DEFAULT_RECIPES[kind or next(iter(DEFAULT_RECIPES))], begun_with)
 
 
 def _folders(data: Any) -> list[Location]:
@@ -101,9 +104,10 @@ def make_job(
     start = None if init is None else open_warm_start(init)
     keys = dict(keys or {}) | ({"method": kind} if kind else {})
     epochs = None if "doa_only_epochs" in keys else keys.pop("epochs", None)
-    chosen = with_keys(_base_recipe(kind, recipe, start), keys)
+    begun_with = begun_recipe(folder)
+    chosen = with_keys(_base_recipe(kind, recipe, start, begun_with), keys)
     if epochs is not None:
-        chosen = with_epochs(chosen, epochs, begun_recipe(folder))
+        chosen = with_epochs(chosen, epochs, begun_with)
     module = _module(method, chosen.seed) if chosen.method == OWN else None
     return Job(chosen, folders, folder, module, loss, optimiser, start)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from fovbsm_jax.errors import InputError, InputWarning
+from fovbsm_jax.filters.solve import Magls
 from fovbsm_jax.io.paths import StrPath, local_path
 from fovbsm_jax.io.recipes import load_recipe, recipe_from_dict
 from fovbsm_jax.methods.learning import LossWeights
@@ -37,6 +38,7 @@ class TrainingRecipe(NetworkChoice):
     weight_decay: float = 1e-6
     clip_norm: float | None = None
     bfloat16: bool = False
+    magls: Magls = "chain"
     crop_s: float | None = None
     doa_crop_s: float | None = None
     train_scenes: int | tuple[int, ...] | None = None
@@ -70,17 +72,24 @@ class TrainingRecipe(NetworkChoice):
         return list(self.train_scenes)
 
 
-def load_training_recipe(name_or_path: StrPath) -> TrainingRecipe:
-    """A named recipe, or a TOML file."""
-    if isinstance(name_or_path, str) and name_or_path in _NAMED:
-        return load_recipe(_NAMED[name_or_path], TrainingRecipe)
-    if not local_path(name_or_path).exists():
-        if (name := str(name_or_path).strip().lower().replace("_", "-")) in _NAMED:
-            return load_recipe(_NAMED[name], TrainingRecipe)
+def load_training_recipe(
+    name_or_path: StrPath, begun_with: TrainingRecipe | None = None
+) -> TrainingRecipe:
+    """A named recipe, or a TOML file.
+
+    When a name moves on to a later revision, NAME-REVISION keeps what it was. A run that has
+    `begun_with` that revision gets the earlier recipe, so that its command still resumes it.
+    """
+    name = str(name_or_path).strip().lower().replace("_", "-")
+    is_named = isinstance(name_or_path, str) and name_or_path in _NAMED
+    if not is_named and local_path(name_or_path).exists():
+        return load_recipe(name_or_path, TrainingRecipe)
+    if name not in _NAMED:
         raise InputError(
             f"{name_or_path}: no such recipe. Give a file or one of {', '.join(sorted(_NAMED))}."
         )
-    return load_recipe(name_or_path, TrainingRecipe)
+    earlier = begun_with and _NAMED.get(f"{name}-{begun_with.revision}")
+    return load_recipe(earlier or _NAMED[name], TrainingRecipe)
 
 
 def with_keys(recipe: TrainingRecipe, keys: Mapping[str, Any]) -> TrainingRecipe:

@@ -29,7 +29,7 @@ class WarmStart(NamedTuple):
         return {"name": self.name, "digest": digest.hexdigest()[:16]}
 
     def weights_for(self, architecture: Architecture, outline: Any) -> dict[str, np.ndarray]:
-        """Its arrays that have a place in the network. A warning names the places left over."""
+        """Its arrays that have a place in the network. Warnings name what is left over of each."""
         if (kind := self.model.architecture.method) != architecture.method:
             raise InputError(
                 f"init {self.name}: this model is for the method {kind}, but the run trains "
@@ -47,14 +47,25 @@ class WarmStart(NamedTuple):
                 "sizes that the model has."
             )
         if fresh := [name for name in wanted if name not in taken]:
-            listed = ", ".join(fresh[:4]) + (", …" if len(fresh) > 4 else "")
             warnings.warn(
                 f"init {self.name}: it has nothing that fits {len(fresh)} of the network's "
-                f"{len(wanted)} weights ({listed}). Those start afresh.",
+                f"{len(wanted)} weights ({_some(fresh)}). Those start afresh.",
+                InputWarning,
+                stacklevel=2,
+            )
+        if dropped := [name for name in self.arrays if name not in wanted]:
+            warnings.warn(
+                f"init {self.name}: the recipe's network has no place for {len(dropped)} of its "
+                f"{len(self.arrays)} weights ({_some(dropped)}). To keep them, give no recipe, or "
+                "one with the model's sizes and revision.",
                 InputWarning,
                 stacklevel=2,
             )
         return taken
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:4]) + (", …" if len(names) > 4 else "")
 
 
 def open_warm_start(init: Model | StrPath) -> WarmStart:

@@ -22,6 +22,7 @@ from fovbsm_jax.training.api import make_job
 from fovbsm_jax.training.loop import Run
 from fovbsm_jax.training.progress import Progress
 from fovbsm_jax.training.recipe import TrainingRecipe, load_training_recipe, with_epochs
+from fovbsm_jax.training.run_folder import open_run
 
 
 def test_the_published_model_is_the_best_epoch_and_scores_what_the_log_says(tiny, data, unbroken):
@@ -166,6 +167,28 @@ def test_a_model_whose_apertures_are_untrained_brings_a_warning(data, unbroken, 
     options = ["--data", data, "--recipe", TINY_RECIPE, "--out", folder]
     assert main(["train", *map(str, options)]) == 0
     assert "has not trained its apertures" in capsys.readouterr().err
+
+
+def test_focus_trains_the_shipped_network_and_names_weights_that_have_no_place(data, tmp_path):
+    def taken(**options):
+        job = make_job("focus", data, tmp_path, init="focus", **options)
+        architecture = job.recipe.architecture(3)
+        return job.init.weights_for(architecture, architecture.learning().outline())
+
+    shipped = load_model("focus")
+    assert make_job("focus", data, tmp_path).recipe.architecture(3) == shipped.architecture
+    assert taken(recipe="focus").keys() == weights_of(shipped.network).keys()
+    with pytest.warns(InputWarning, match=r"no place for \d+ of its \d+ weights \(\w+\."):
+        assert taken(recipe="focus-1").keys() < weights_of(shipped.network).keys()
+
+
+def test_a_run_that_began_when_focus_meant_the_first_revision_keeps_its_recipe(data, tmp_path):
+    first = load_training_recipe("focus-1")
+    open_run(tmp_path, first, [Dataset(data, "train")], {})
+    (tmp_path / "checkpoints" / "1").mkdir(parents=True)
+    assert first.revision == 1
+    for named in (None, "focus"):
+        assert make_job("focus", data, tmp_path, named).recipe == first
 
 
 def test_a_warm_start_has_the_models_weights_and_recipe_without_its_first_phase(data, tmp_path):

@@ -56,7 +56,9 @@ def test_xsens_dot_in_either_mode_and_across_its_counters_end(load, first_us):
     titles = "sep=,\nDeviceTag:,head\nOutputRate:,50Hz\n© Movella\n\nPacketCounter,SampleTimeFine,"
     clock = range(200), (first_us + 20000 * np.arange(200)) % 2**32
     x, y, z, w = HEAD.as_quat().T
-    assert_is_the_motion(load(titles + "Quat_W,Quat_X,Quat_Y,Quat_Z", *clock, w, x, y, z)[0])
+    assert_is_the_motion(
+        load(titles + "QuatW,Quat X,Quat_Y,Quat_Z\n-,-,-,-,-,-", *clock, w, x, y, z)[0]
+    )
     sideways = Rotation.from_euler("ZXY", ANGLES_DEG, degrees=True).as_euler("xyz", degrees=True)
     assert_is_the_motion(
         load(titles + "Euler_X,Euler_Y,Euler_Z", *clock, *sideways.T, axes="rfu")[0]

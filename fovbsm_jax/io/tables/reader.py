@@ -116,11 +116,11 @@ def _units(cells: Sequence[str], places: Mapping[str, int]) -> dict[str, str]:
     """Each column's unit if the row gives units, as one of known units and no number does."""
     used = {column: cells[i] for column, i in places.items() if i < len(cells)}
     units = {column: snake_case(cell) for column, cell in used.items()}
-    # A 1 is the unit of a quantity that has none.
-    numbers = [cell for cell in used.values() if is_number(cell) and cell != "1"]
-    names = [unit for unit in units.values() if unit and unit != "1"]
+    names = [unit for unit in units.values() if unit not in ("", "1")]
     known = sum(bool(canonical_unit(name)) for name in names)
-    return units if known >= max(len(names) / 2, 1) and not numbers else {}
+    # Beside known units, a 1 stands for none. So does a dash anywhere.
+    numbers = any(is_number(cell) and not (known and cell == "1") for cell in used.values())
+    return units if any(used.values()) and 2 * known >= len(names) and not numbers else {}
 
 
 def _build_table(

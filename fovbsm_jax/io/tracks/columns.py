@@ -64,8 +64,8 @@ class TrackColumns:
         device = next(filter(_DEVICE.fullmatch, names), None)
         places = {"device": names.index(device)} if device else {}
         if logger := _logger_of(names):
-            self.logger = logger
-            return places | {x: names.index(heading) for x, heading in logger.columns.items()}
+            self.logger, bare = logger, list(map(_bare, names))
+            return places | {x: bare.index(_bare(name)) for x, name in logger.columns.items()}
         # Of several clocks, take the first whose unit is known, and a mere "t" last.
         clocks = [name for name in names if _time_match(name)]
         clock = min(clocks, key=lambda name: (time_unit(name) is None, name == "t"))
@@ -120,7 +120,13 @@ def angle_unit(angle: str, heading: str) -> str | None:
 
 
 def _logger_of(names: Sequence[str]) -> Logger | None:
-    return next((x for x in LOGGERS.values() if set(x.columns.values()) <= set(names)), None)
+    bare = set(map(_bare, names))
+    return next((x for x in LOGGERS.values() if bare >= set(map(_bare, x.columns.values()))), None)
+
+
+def _bare(name: str) -> str:
+    """The same for "SampleTimeFine" and "Sample Time Fine"."""
+    return name.replace("_", "")
 
 
 def _time_match(name: str) -> re.Match[str] | None:

@@ -1,17 +1,24 @@
-"""Fitting measured impulse responses with spherical harmonics, once, in float64 NumPy."""
+"""Fitting measured impulse responses with spherical harmonics, once, in float64 NumPy.
 
+Their delays are found and taken out first. Smoothing splines then fit what is left, for directions
+that may be few or cover only part of the sphere.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float, Inexact
 from threadpoolctl import threadpool_limits
 
 from fovbsm_jax.acoustics.arrays import MeasuredArray
-from fovbsm_jax.acoustics.harmonics import host_harmonics
+from fovbsm_jax.acoustics.harmonics import harmonic_indices, host_harmonics
 from fovbsm_jax.acoustics.responses import Responses
-from fovbsm_jax.acoustics.splines import SphericalSpline
-from fovbsm_jax.acoustics.timing import delay, excess_delays_s, jitter_s, onsets_s
 
+_TENSIONS = (0.0, 10.0, 100.0, 1000.0)
+_SMOOTHINGS = np.logspace(-10, 1, 45)
+_WELL_DETERMINED = 0.3
+_BAND_HZ = (300, 8000)
 ORDER = 24
 DELAY_ORDER = 4
 LEAD_S = 1e-3
@@ -24,6 +31,128 @@ JITTER_S = 15e-6
 """Timing errors between directions are taken out if their RMS is above this."""
 BAND_CENTRES_HZ = (500, 1500, 3000, 6000, 12000)
 """Responses get rougher with frequency, so each of these bands is smoothed in its own way."""
+
+
+class SphericalSpline:
+    """Least squares in spherical harmonics, with the penalty λ·L·(L + τ), L = n(n + 1).
+
+    Where the directions determine every harmonic, λ is `stiffness` and τ is 0. Otherwise the
+    penalty is read as a Gaussian prior, and each fit takes the λ and τ under which its values are
+    most likely. Smooth values then bridge a gap as a thin plate would, while rough ones fall back
+    to their mean instead of swinging out.
+    """
+
+    def __init__(self, basis: Float[np.ndarray, "harmonic direction"], stiffness: float) -> None:
+        self.basis = basis
+        self._means = basis[1:].mean(1)
+        centred = (basis[1:] - self._means[:, None]) / math.sqrt(basis.shape[1])
+        few = basis.shape[1] < len(basis)
+        gram = centred @ centred.T
+        determined = not few and np.linalg.eigvalsh(gram)[0] > _WELL_DETERMINED
+        self._smoothings = np.array([stiffness]) if determined else _SMOOTHINGS
+        n = harmonic_indices(math.isqrt(len(basis)) - 1)[0][1:]
+        self._modes = []
+        for tension in _TENSIONS[: 1 if determined else None]:
+            spread = np.sqrt((1 + tension / 2) / (n * (n + 1) * (n * (n + 1) + tension)))
+            if few:  # The same modes, from the smaller matrix.
+                scaled = spread[:, None] * centred
+                strengths, vectors = np.linalg.eigh(scaled.T @ scaled)
+                seen = strengths > 1e-14
+                strengths = strengths[seen]
+                vectors = scaled @ vectors[:, seen] / np.sqrt(strengths)
+            else:
+                strengths, vectors = np.linalg.eigh(gram * np.outer(spread, spread))
+            self._modes.append((np.maximum(strengths, 0), spread[:, None] * vectors))
+
+    def fit(
+        self, values: Inexact[np.ndarray, "direction *rest"], min_freedom: float = 0.0
+    ) -> Inexact[np.ndarray, "harmonic *rest"]:
+        """The coefficients for `values`, which share one choice of penalty.
+
+        With few directions, real detail looks like noise. So the fit keeps `min_freedom` degrees
+        of freedom, or nine tenths of all there are.
+        """
+        count = len(values)
+        columns = np.ascontiguousarray(values).reshape(count, -1).view(float)
+        mean = columns.mean(0)
+        columns = columns - mean
+        projected, power = self.basis[1:] @ columns / count, np.sum(columns**2) / count
+        candidates = []
+        for strengths, vectors in self._modes:
+            scores = vectors.T @ projected
+            totals = strengths + self._smoothings[:, None]
+            misfit = np.maximum(power - np.sum(np.sum(scores**2, 1) / totals, 1), 1e-300)
+            complexity = np.sum(np.log(totals / self._smoothings[:, None]), 1)
+            costs = (count - 1) * np.log(misfit + 1e-9 * power) + complexity
+            freedom = np.sum(strengths / totals, 1)
+            costs[freedom < min(0.9 * freedom[0], min_freedom)] = np.inf
+            candidates.append((costs.min(), vectors, scores / totals[costs.argmin(), :, None]))
+        _, vectors, weights = min(candidates, key=lambda candidate: candidate[0])
+        varying = vectors @ weights
+        coefficients = np.vstack([mean - self._means @ varying, varying])
+        return coefficients.view(values.dtype).reshape(-1, *values.shape[1:])
+
+    def smooth(
+        self, values: Inexact[np.ndarray, "direction *rest"]
+    ) -> Inexact[np.ndarray, "direction *rest"]:
+        """The fit of `values`, at their own directions."""
+        return np.tensordot(self.basis.T, self.fit(values), 1)
+
+
+def onsets_s(responses: Float[np.ndarray, "*any tap"], rate_hz: float) -> Float[np.ndarray, "*any"]:
+    """When each response has delivered a tenth of its energy."""
+    energy = np.cumsum(responses**2, -1)
+    goal = 0.1 * energy[..., -1:]
+    return np.sum(energy < goal, -1) / rate_hz
+
+
+def excess_delays_s(
+    responses: Float[np.ndarray, "*any tap"], rate_hz: float
+) -> Float[np.ndarray, "*any"]:
+    """How far each response lags its minimum-phase version. Pre-ringing does not mislead this."""
+    taps = responses.shape[-1]
+    spectra = np.fft.rfft(responses, 2 * taps)
+    magnitudes = np.abs(spectra)
+    cepstra = np.fft.irfft(np.log(magnitudes + 1e-3 * magnitudes.max(-1, keepdims=True) + 1e-300))
+    minimum_phase = 2 * np.fft.rfft(cepstra[..., :taps], 2 * taps).imag
+    frequencies_hz = np.fft.rfftfreq(2 * taps, 1 / rate_hz)
+    band = (frequencies_hz >= _BAND_HZ[0]) & (frequencies_hz <= _BAND_HZ[1])
+    envelopes = np.abs(
+        np.fft.ifft(band * magnitudes * spectra / np.exp(1j * minimum_phase), 2 * taps)
+    )
+    return np.argmax(envelopes[..., :taps], -1) / rate_hz
+
+
+def delay(
+    spectra: Complex[np.ndarray, "direction channel bin"],
+    frequencies_hz: Float[np.ndarray, " bin"],
+    delays_s: Float[np.ndarray, "direction #channel"],
+) -> Complex[np.ndarray, "direction channel bin"]:
+    """The spectra of responses that come later by `delays_s`."""
+    return spectra * np.exp(-2j * np.pi * delays_s[..., None] * frequencies_hz)
+
+
+def jitter_s(
+    spectra: Complex[np.ndarray, "direction channel bin"],
+    frequencies_hz: Float[np.ndarray, " bin"],
+    guess_s: Float[np.ndarray, "direction 1"],
+    spline: SphericalSpline,
+) -> Float[np.ndarray, "direction 1"]:
+    """How late each direction is against a smooth fit of them all.
+
+    A subject who moves, or a sound card whose latency varies, delays all channels of one
+    measurement alike. Interpolating across such steps would comb-filter the responses.
+    """
+    late_s = guess_s
+    # The band widens as the search narrows, so that it never slips by a whole cycle.
+    for top_hz in _BAND_HZ[1] / np.array([4, 2, 1, 1]):
+        band = frequencies_hz <= top_hz
+        aligned = delay(spectra[..., band], frequencies_hz[band], -late_s)
+        cross = np.sum(aligned * spline.smooth(aligned).conj(), 1)
+        lags_s = np.linspace(-0.5, 0.5, 101) / top_hz
+        correlation = np.real(cross @ np.exp(2j * np.pi * np.outer(frequencies_hz[band], lags_s)))
+        late_s = late_s + lags_s[np.argmax(correlation, -1), None]
+    return late_s - spline.smooth(late_s)
 
 
 @dataclass(frozen=True)

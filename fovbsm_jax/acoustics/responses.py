@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.harmonics import spherical_harmonics
-from fovbsm_jax.acoustics.numerics import einsum
+from fovbsm_jax.acoustics.numerics import cos_sin, einsum, phasor
 from fovbsm_jax.acoustics.shapes import check_shape
-from fovbsm_jax.acoustics.trigonometry import cos_sin, phasor
 
 
 @jax.tree_util.register_dataclass

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.harmonics import legendre
-from fovbsm_jax.acoustics.numerics import einsum, normalise, safe_sqrt
+from fovbsm_jax.acoustics.numerics import einsum, normalise, phasor, safe_sqrt
 from fovbsm_jax.acoustics.shapes import check_shape, check_waves
-from fovbsm_jax.acoustics.trigonometry import phasor
 
 SPEED_OF_SOUND = 343.0
 MOST_CLOSENESS = 0.9

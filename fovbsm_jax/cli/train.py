@@ -80,7 +80,7 @@ def run(options: Options) -> int:
         raise InputError("--data needs at least one folder.")
     cache = options.cache and as_location(options.cache)
 
-    from fovbsm_jax.training.launch import join_cluster
+    from fovbsm_jax.training.cluster import join_cluster
 
     join_cluster(options.coordinator, options.process, options.distributed)
 

@@ -18,7 +18,7 @@ from fovbsm_jax.methods.learning import Loss
 from fovbsm_jax.methods.model import DEFAULT_RECIPES, OWN, LearnedMethod, Model
 from fovbsm_jax.methods.own import require_module
 from fovbsm_jax.simulation.dataset import Dataset
-from fovbsm_jax.training.launch import warn_of_idle_devices
+from fovbsm_jax.training.cluster import warn_of_idle_devices
 from fovbsm_jax.training.loop import Controls, Job, Run
 from fovbsm_jax.training.recipe import TrainingRecipe, load_training_recipe, with_epochs, with_keys
 from fovbsm_jax.training.run_folder import begun_recipe

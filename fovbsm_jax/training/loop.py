@@ -31,8 +31,7 @@ from fovbsm_jax.training.batches import (
 )
 from fovbsm_jax.training.checkpoints import Checkpoints
 from fovbsm_jax.training.cluster import Terminated, Termination
-from fovbsm_jax.training.curves import Board, write_log
-from fovbsm_jax.training.progress import Progress
+from fovbsm_jax.training.progress import Board, Progress, write_log
 from fovbsm_jax.training.recipe import TrainingRecipe
 from fovbsm_jax.training.run_folder import open_run
 from fovbsm_jax.training.scenes import Devices, Scenes, open_datasets
@@ -75,6 +74,12 @@ def _shapes_digest(tree: Any) -> str:
     return hashlib.sha256(repr(shapes).encode()).hexdigest()[:16]
 
 
+def _compiled(function: Callable, **options: Any) -> Callable:
+    """With a copy of its results on every device."""
+    options |= {"out_shardings": sharding(), "compiler_options": compiler_options()}
+    return jax.jit(function, **options)
+
+
 def _uploaded(loaded: tuple[int, Batch]) -> tuple[int, Batch]:
     return loaded[0], distribute(loaded[1], split=True)
 
@@ -109,7 +114,7 @@ class Run:
         if restored := self._checkpoints.restore(shapes):
             (self.state, self.best), self.progress = distribute(restored[:2]), restored[2]
         else:
-            start = jax.jit(self.trainer.initial_state, out_shardings=sharding())
+            start = _compiled(self.trainer.initial_state)
             self.state = start(distribute(self._given))
             self.best, self.progress = self.state.weights, Progress()
         self._caches: dict[Scenes, SummaryCache] = {}
@@ -132,8 +137,8 @@ class Run:
                     with_weights(module, jax.device_put(self._given))
                 )
         self.trainer = Trainer(job.recipe, learning, self.epoch_steps, job.loss, job.optimiser)
-        self._step = jax.jit(self.trainer.step, static_argnums=3, out_shardings=sharding())
-        self._losses = jax.jit(self.trainer.losses, static_argnums=3, out_shardings=sharding())
+        self._step = _compiled(self.trainer.step, static_argnums=3)
+        self._losses = _compiled(self.trainer.losses, static_argnums=3)
         # A few settings stay on this host while the cache is built, and all on the devices after.
         self._setting = functools.lru_cache(2)(self._prepare_setting)
         self._step_setting = functools.cache(self._distribute_setting)
@@ -149,8 +154,11 @@ class Run:
         return distribute(setting)
 
     def _try_out(self, shapes: TrainState) -> None:
-        """Trace the user's code on one scene, so that a mistake shows before any writing."""
+        """Trace the user's code on a scene for each device, so that a mistake shows at once."""
         device, batch = load_batch(self._train, [Row(0)], self._train.length, None)
+        batch = jax.eval_shape(
+            lambda one: jax.tree.map(lambda x: x.repeat(jax.device_count(), 0), one), batch
+        )
         jax.eval_shape(self.trainer.losses, shapes.weights, self._setting(device), batch)
 
     def _own_parts(self, shapes: TrainState) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import pytest
 from fixtures.settings import QUICK_COMPILING, jax_settings
 from fixtures.synthetic import ROOM, TINY_RECIPE, write_dataset, write_speech
 from saved_runs import train
+from shortcuts import take_shortcuts
 
 from fovbsm_jax.simulation.recipe import DatasetRecipe
 from fovbsm_jax.training.recipe import load_training_recipe
@@ -28,6 +29,12 @@ def compiling(tmp_path_factory):
 def _shared_cache(compiling):
     with jax_settings(compiling):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _shortcuts(monkeypatch):
+    """The runs that tests share and compare with, such as `unbroken`, are made without them."""
+    take_shortcuts(monkeypatch.setattr)
 
 
 @pytest.fixture(scope="session")

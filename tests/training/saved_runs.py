@@ -4,12 +4,12 @@ import csv
 
 import jax
 import numpy as np
+from shortcuts import shared_trainer
 from tensorboardX.proto.event_pb2 import Event
 
 from fovbsm_jax.io.locations import as_location
 from fovbsm_jax.training.checkpoints import Checkpoints
 from fovbsm_jax.training.loop import Controls, Job, Run
-from fovbsm_jax.training.step import Trainer
 
 _TIMES = ("seconds", "data_wait_share")
 
@@ -22,7 +22,7 @@ def train(recipe, data, folder, **controls):
 
 
 def net_trainer(recipe, mics=3):
-    return Trainer(recipe, recipe.architecture(mics).learning(), 2)
+    return shared_trainer(recipe, recipe.architecture(mics).learning(), 2, None, None)
 
 
 def last_checkpoint(folder, recipe):

@@ -1,6 +1,7 @@
 """Several devices or processes take the step that one device takes."""
 
 import json
+import math
 import re
 import socket
 
@@ -25,18 +26,34 @@ def assert_same_steps(folder, other, recipe):
     )
 
 
-def test_four_devices_step_through_the_solve_as_one_does_and_their_checkpoint_loads_on_one(
+def exchanged(program):
+    """The kinds of collective operation in a compiled program, and how many numbers they give."""
+    kinds = "all-reduce|all-gather|all-to-all|reduce-scatter|collective-[a-z]+"
+    found = re.findall(rf" = (.*?) ({kinds})(?:-start)?\(", program)
+    shapes = [shape for types, _ in found for shape in re.findall(r"\[([\d,]*)\]", types)]
+    sizes = [math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes]
+    return {kind for _, kind in found}, sum(sizes)
+
+
+def test_four_devices_step_as_one_does_exchange_only_sums_and_their_checkpoint_loads_on_one(
     data, start_training, tmp_path
 ):
     path, four, one = tmp_path / "solve.toml", tmp_path / "four", tmp_path / "one"
     path.write_text(TINY_RECIPE.read_text().replace("doa_only_epochs = 3", ""))
     recipe = load_training_recipe(path)
-    process = start_training(four, "--stop-after", "1", recipe=path, JAX_NUM_CPU_DEVICES="4")
+    variables = {"JAX_NUM_CPU_DEVICES": "4", "PROGRAM_TO": str(tmp_path / "step.txt")}
+    own = ["THEN", "--data", data, "--method", "train_process:Short", "--out", tmp_path / "own"]
+    process = start_training(four, "--stop-after", "1", *own, recipe=path, **variables)
     progress = train(recipe, [data], one, stop_after=1)
     assert progress.sums.keys() == {"doa", "ild", "itd", "nmse", "loss", "steps"}
-    assert "exit code 0" in process.communicate(timeout=900)[0]
+    output = process.communicate(timeout=900)[0]
+    assert re.findall(r"exit code (\d+)", output) == ["0", "2"], output
+    assert "weights has the shape (3,)" in output
     assert len(json.loads((four / "config.json").read_text())["devices"]) == 4
     assert_same_steps(four, one, recipe)
+    gradients, terms_and_count = flat(last_checkpoint(one, recipe)[1]).size, len(progress.sums)
+    program = (tmp_path / "step.txt").read_text(encoding="utf-8")
+    assert exchanged(program) == ({"all-reduce"}, gradients + terms_and_count)
 
 
 def test_two_processes_refuse_two_folders_stop_together_and_train_as_one_device_does(

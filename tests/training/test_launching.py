@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fovbsm_jax.errors import InputWarning
-from fovbsm_jax.training.launch import bind_address, idle_gpus, visible_gpus, warn_of_idle_devices
+from fovbsm_jax.training.cluster import bind_address, idle_gpus, visible_gpus, warn_of_idle_devices
 
 
 def test_the_coordinator_binds_to_an_address_but_not_to_a_name_nor_over_the_variable(monkeypatch):

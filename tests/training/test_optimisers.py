@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from fovbsm_jax.training.optimisers import learning_rate, recipe_optimiser
 from fovbsm_jax.training.recipe import TrainingRecipe
+from fovbsm_jax.training.step import learning_rate, recipe_optimiser
 
 
 @pytest.mark.parametrize(("clip_norm", "weight_decay"), [(None, 0.0), (1.5, 0.3)])

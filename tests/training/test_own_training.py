@@ -4,6 +4,7 @@ import json
 import runpy
 import shutil
 import sys
+import types
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -86,6 +87,16 @@ def test_a_warm_start_takes_the_weights_that_fit_and_names_the_others(run, data,
     with pytest.warns(fb.InputWarning, match=r"1 of the network's 2 weights \(extra\)"):
         model = train(data, tmp_path, Wider, init=run, epochs=1)
     assert level(model) == pytest.approx(after(6)) and model.network.extra[0] == 7
+
+
+def test_prepare_may_use_numpy_on_the_rig_and_what_it_makes_of_a_weight_is_trained(data, tmp_path):
+    class Prepared(Level):
+        def prepare(self, rig):
+            assert np.asarray(fb.angles_deg(rig.grid)[0]).max() > 170
+            weights = self.level[...] * np.linalg.norm(rig.grid, axis=1)
+            return types.SimpleNamespace(estimate=lambda rig, spectra: fb.Estimate(weights))
+
+    assert level(train(data, tmp_path, Prepared, epochs=1)) == pytest.approx(after(2), rel=1e-5)
 
 
 def test_a_run_and_its_data_can_be_in_a_bucket(data, tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ from fixtures.synthetic import TRIANGLE, synthetic_hrtf
 from saved_runs import flat, net_trainer
 
 from fovbsm_jax.acoustics.arrays import BUILT_IN
+from fovbsm_jax.compiling.options import compiler_options
 from fovbsm_jax.filters.rig import prepare_rig
 from fovbsm_jax.methods.learning import Batch
 from fovbsm_jax.methods.module_weights import weights_of
@@ -44,6 +45,10 @@ def random_state(trainer):
     return TrainState(weights, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
 
 
+def quick_jit(function):
+    return jax.jit(function, compiler_options=compiler_options())
+
+
 def silenced(batch):
     return batch._replace(microphones=0 * batch.microphones, ears=0 * batch.ears)
 
@@ -60,7 +65,7 @@ def test_the_paper_preset_descends_and_its_whole_step_lowers_for_tpu_and_cuda():
     one = np.ones(1, np.float32)
     batch = Batch(signals[:, :5], signals[:, 5:], np.float32([[30, 10]]), one, one)
 
-    step = jax.jit(trainer.step)
+    step = quick_jit(trainer.step)
     after, first, finite = jax.device_get(step(state, Setting(rig), batch))
     _, second, still_finite = step(after, Setting(rig), batch)
     assert finite and still_finite and second["loss"] < first["loss"]
@@ -68,7 +73,9 @@ def test_the_paper_preset_descends_and_its_whole_step_lowers_for_tpu_and_cuda():
     expected = 0.01 * first["doa"] + 0.6 * (first["ild"] + 3 * first["itd"]) + 0.2 * first["nmse"]
     assert first["loss"] == pytest.approx(float(expected), rel=1e-5)
 
-    exported = jax.export.export(step, platforms=("tpu", "cuda"))(state, Setting(rig), batch)
+    exported = jax.export.export(jax.jit(trainer.step), platforms=("tpu", "cuda"))(
+        state, Setting(rig), batch
+    )
     assert exported.platforms == ("tpu", "cuda")
     assert "stablehlo.convolution" in exported.mlir_module()
     assert "stablehlo.fft" in exported.mlir_module()
@@ -76,7 +83,7 @@ def test_the_paper_preset_descends_and_its_whole_step_lowers_for_tpu_and_cuda():
 
 def test_a_step_that_is_not_finite_changes_nothing_and_silence_is_no_such_step(tiny, rig, batch):
     trainer = net_trainer(tiny)
-    step = jax.jit(functools.partial(trainer.step, doa_only=True))
+    step = quick_jit(functools.partial(trainer.step, doa_only=True))
     state, _, finite = jax.device_get(step(random_state(trainer), Setting(rig), batch))
     assert finite and step(state, Setting(rig), silenced(batch))[2]
     for bad in (np.nan, np.inf):
@@ -112,7 +119,7 @@ def test_the_focus_recipe_descends_and_stays_finite_for_silence(rig, batch):
     trainer = Trainer(recipe, recipe.architecture(3).learning(), 10)
     setting = Setting(rig, trainer.learning.context(rig))
     reduced = Setting(*trainer.learning.reduce(*setting))
-    summarise, step = jax.jit(trainer.summarise), jax.jit(trainer.step)
+    summarise, step = quick_jit(trainer.summarise), quick_jit(trainer.step)
 
     def summarised(batch):
         rows = [summarise(setting, microphones) for microphones in batch.microphones]

@@ -13,8 +13,7 @@ from jaxtyping import Array, Complex, Float
 from fovbsm_jax.acoustics.directions import angles_deg
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.masks import FieldOfView
-from fovbsm_jax.methods.net.features import salsa_features
-from fovbsm_jax.methods.net.lags import lag_channels, lag_image
+from fovbsm_jax.methods.net.features import lag_channels, lag_image, salsa_features
 
 BINS = 257
 """The CRNN reads the bins up to 8 kHz."""

@@ -11,11 +11,12 @@ from fovbsm_jax.acoustics import directions, numerics, steering
 from fovbsm_jax.acoustics.harmonics import spherical_harmonics
 from fovbsm_jax.acoustics.stft import istft, stft
 from fovbsm_jax.filters import apply, masks
-from fovbsm_jax.filters.design import prepare_design
-from fovbsm_jax.filters.solve import solve
+from fovbsm_jax.filters.solve import prepare_design, solve
 from fovbsm_jax.methods.net.features import salsa_features
 from fovbsm_jax.metrics import cues
 from fovbsm_jax.metrics.nmse import nmse_db
+
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 
 HZ, GRID = np.linspace(0, 4000, 9), directions.fibonacci_grid(8)
 MICS = TRIANGLE.positions_m.copy()  # JAX remembers the precision in which it first met an array.

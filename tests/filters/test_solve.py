@@ -13,6 +13,8 @@ from fovbsm_jax.filters.rig import Estimate, Sources, design_filters, prepare_ri
 from fovbsm_jax.filters.solve import prepare_design, solve
 from fovbsm_jax.io.hrtf import load_hrtf
 
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
+
 GRID, HZ = fibonacci_grid(400), np.arange(257) * 31.25
 ARIA = BUILT_IN["aria5"]
 compiled_filters = jax.jit(design_filters, static_argnames="magls")

@@ -19,6 +19,8 @@ from fovbsm_jax.methods.registry import choose_method
 from fovbsm_jax.training.recipe import load_training_recipe
 from fovbsm_jax.training.step import Setting, Trainer
 
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
+
 DIRECTIONS, BINS = 40, 257
 
 

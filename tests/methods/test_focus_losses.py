@@ -13,7 +13,7 @@ from fovbsm_jax.methods.focus.lessons import Lesson
 from fovbsm_jax.methods.focus.losses import scene_losses
 from fovbsm_jax.methods.interface import HISTORY, Plan
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
 RIG = types.SimpleNamespace(
     frequencies_hz=bin_frequencies(16000), hop=256, design=types.SimpleNamespace(crossover_bin=48)
 )

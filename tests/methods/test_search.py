@@ -1,7 +1,10 @@
 import jax
 import numpy as np
+import pytest
 
 import fovbsm_jax as fb
+
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 
 
 def test_plane_waves_from_all_over_the_sphere_are_not_taken_for_their_mirror_images():

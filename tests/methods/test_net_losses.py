@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from checked import call, random_complex
 from fixtures.synthetic import TRIANGLE, synthetic_hrtf
 
 import fovbsm_jax as fb
 from fovbsm_jax.methods.learning import Batch
-from fovbsm_jax.methods.net.lags import lag_image
-from fovbsm_jax.methods.net.losses import cue_losses, doa_loss
+from fovbsm_jax.methods.net.crnn import PRESETS
+from fovbsm_jax.methods.net.features import lag_image, salsa_features
+from fovbsm_jax.methods.net.learning import NetLearning, cue_losses, doa_loss
 
 
 @pytest.fixture(scope="module")
@@ -26,10 +28,6 @@ def test_the_total_is_the_papers_equation_and_refuses_other_names():
     assert fb.total_loss({"ild": 1.0, "steady": 10.0, "treble": 100.0}, ours) == 756
     with pytest.raises(fb.InputError, match="cues"):
         fb.total_loss({"cues": 1.0})
-
-
-def test_the_doa_loss_wraps_the_azimuth_and_counts_the_elevation():
-    assert doa_loss(fb.FieldOfView(179.0, 10.0), np.array([-178.0, 6.0])) == pytest.approx(25)
 
 
 def test_the_cue_losses_are_the_level_and_the_time_by_which_one_ear_is_off(rig):
@@ -49,11 +47,11 @@ def test_the_cue_losses_are_the_level_and_the_time_by_which_one_ear_is_off(rig):
         assert jax.tree.map(float, losses(gain, delay)) == pytest.approx(expected, abs=0.05)
 
 
-def test_the_nmse_is_that_of_the_view_and_all_that_a_scene_without_a_talker_teaches(tiny, rig):
+def test_the_nmse_is_that_of_the_view_and_all_that_a_scene_without_a_talker_teaches(rig):
     signals = np.tile(np.random.default_rng(0).standard_normal((5, 700), np.float32), (2, 1, 1))
     angles_deg, has_talker = np.float32([[30, 10]] * 2), np.float32([1, 0])
     batch = Batch(signals[:, :3], signals[:, 3:], angles_deg, has_talker, np.ones(2))
-    view, learning = fb.FieldOfView(20.0, 5.0, 40.0, 50.0), tiny.architecture(3).learning()
+    view, learning = fb.FieldOfView(20.0, 5.0, 40.0, 50.0), NetLearning(3, PRESETS["compact"])
     network = types.SimpleNamespace(predict=lambda _: jax.tree.map(lambda x: jnp.full(2, x), view))
 
     @jax.jit
@@ -91,3 +89,19 @@ def test_the_lag_image_is_the_weighted_cross_correlation():
                 terms = weights * np.cos(phases[m] - phases[n] + np.pi * share * lags)
                 expected.append(2 * terms[:, frames].sum((1, 2)) / (weights[frames].sum() + 1e-3))
         np.testing.assert_allclose(image[step, :, :9].T, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("level", [1e-15, 1.0, 1e15])
+def test_features_are_the_papers_at_any_level_and_pass_over_silent_frames(level):
+    spectra = random_complex(0, 3, 5, 9)
+    logs = np.log(np.abs(spectra))
+    nlms = (logs - logs.mean((1, 2), keepdims=True)) / logs.std((1, 2), keepdims=True)
+    expected = np.concatenate([nlms, np.angle(spectra[1:] / spectra[:1]) / np.pi])
+    silent_frames = ((0, 0), (0, 2), (0, 0))
+    features, live = jax.jit(salsa_features)(level * np.pad(spectra, silent_frames))
+    np.testing.assert_allclose(features, np.pad(expected, silent_frames), atol=1e-4)
+    assert np.sum(live, 1).tolist() == [9] * 5 + [0] * 2
+
+
+def test_the_doa_loss_is_in_squared_degrees_and_wraps():
+    assert call(doa_loss, fb.FieldOfView(179.0, 10.0), np.array([-178.0, 6.0])) == pytest.approx(25)

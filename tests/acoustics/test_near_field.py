@@ -7,12 +7,11 @@ from checked import call, relative_errors
 from fixtures.synthetic import TRIANGLE, synthetic_hrtf
 
 import fovbsm_jax as fb
-from fovbsm_jax.acoustics.head_shadow import shadow_change
-from fovbsm_jax.acoustics.near_field import near_responses, place_channels
+from fovbsm_jax.acoustics.near_field import near_responses, place_channels, shadow_change
 from fovbsm_jax.io.sofa.file import open_sofa
 from fovbsm_jax.io.sofa.reader import read_measurements
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
 
 HZ, GRID = np.arange(200.0, 1000, 50), fb.fibonacci_grid(30)
 near = jax.jit(near_responses)

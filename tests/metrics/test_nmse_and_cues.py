@@ -5,9 +5,7 @@ import numpy as np
 import pytest
 from checked import call, random_complex
 
-from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.io.hrtf import load_hrtf
-from fovbsm_jax.methods.net.losses import doa_loss
 from fovbsm_jax.metrics.cues import (
     cue_errors,
     gammatone_bands,
@@ -19,7 +17,7 @@ from fovbsm_jax.metrics.cues import (
 )
 from fovbsm_jax.metrics.nmse import nmse_db
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
 HZ = np.arange(257) * 31.25
 
 
@@ -75,7 +73,3 @@ def test_the_soft_itd_follows_the_hard_one_around_the_ku100():
     soft, hard = jax.device_get(jax.jit(both)(pairs))
     np.testing.assert_allclose(soft, hard, atol=0.3)
     assert 10 < hard[-1] < 14 and -14 < hard[0] < -10
-
-
-def test_the_doa_loss_is_in_squared_degrees_and_wraps():
-    assert call(doa_loss, FieldOfView(179.0, 10.0), np.array([-178.0, 6.0])) == pytest.approx(25)

@@ -1,10 +1,12 @@
-"""Calling the core compiled, with its named axes checked."""
+"""Calling pure code compiled, with its named axes checked. pytest loads its fixtures for all."""
 
 import functools
 
 import jax
 import numpy as np
+import pytest
 from beartype import beartype
+from fixtures.settings import QUICK_COMPILING, jax_settings
 from jaxtyping import jaxtyped
 
 
@@ -22,3 +24,21 @@ def relative_errors(actual, expected):
     """One for each index of the first axis."""
     difference, expected = (np.reshape(x, (len(x), -1)) for x in (actual - expected, expected))
     return np.linalg.norm(difference, axis=1) / np.linalg.norm(expected, axis=1)
+
+
+@pytest.fixture
+def no_rank_promotion():
+    with jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def quick_compiling():
+    with jax_settings(QUICK_COMPILING):
+        yield

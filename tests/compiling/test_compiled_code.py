@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from fovbsm_jax.compiling import folder as code_folder, options, stored as compiled
+from fovbsm_jax.compiling import options, stored as compiled
 from fovbsm_jax.compiling.options import compiler_options, tracing
 
 
@@ -18,24 +18,24 @@ def cache(tmp_path, monkeypatch):
 
 
 def test_the_folder_depends_on_the_processor_and_not_on_the_hosts_name(cache, monkeypatch):
-    first = code_folder.open_code_folder()
+    first = compiled.open_code_folder()
     monkeypatch.setattr(platform, "node", lambda: "another container")
-    assert code_folder.open_code_folder() == first
-    monkeypatch.setattr(code_folder, "_processor", lambda: "other instruction sets")
-    assert code_folder.open_code_folder() != first
+    assert compiled.open_code_folder() == first
+    monkeypatch.setattr(compiled, "_processor", lambda: "other instruction sets")
+    assert compiled.open_code_folder() != first
 
 
 def test_folders_go_when_they_are_idle_or_too_large_and_nothing_else_does(cache, monkeypatch):
-    monkeypatch.setattr(code_folder, "MOST_BYTES", 250)
+    monkeypatch.setattr(compiled, "MOST_BYTES", 250)
     days = {f"code-{k:016x}": age for k, age in enumerate((1, 2, 3, 40))} | {"code-mine": 99}
     for name, age in days.items():
         (cache / name).mkdir()
         (cache / name / "entry").write_bytes(bytes(100 * (age < 40)))
         os.utime(cache / name, (time.time() - 86400 * age,) * 2)
-    current = code_folder.open_code_folder()
+    current = compiled.open_code_folder()
     assert [(cache / name).exists() for name in days] == [True, True, False, False, True]
     (current / "entry").write_bytes(bytes(300))
-    assert not list(code_folder.open_code_folder().iterdir())
+    assert not list(compiled.open_code_folder().iterdir())
 
 
 def test_a_stored_function_announces_its_compiling_once_and_works_inside_jit(cache, monkeypatch):

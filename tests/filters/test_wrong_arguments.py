@@ -8,6 +8,8 @@ from fixtures.synthetic import TRIANGLE, synthetic_hrtf
 import fovbsm_jax as fb
 from fovbsm_jax.filters.rig import design_variants
 
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
+
 HZ, GRID, MICS = np.linspace(0, 4000, 9), fb.fibonacci_grid(8), TRIANGLE.positions_m
 FILTERS, WAVES, EARS = np.ones((9, 2, 3)), np.ones((9, 3, 8)), np.ones((9, 2, 8))
 TALKER = fb.Sources(GRID[:2], np.ones(2), np.ones((1, 2)))

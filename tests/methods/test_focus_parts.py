@@ -13,6 +13,8 @@ from fovbsm_jax.methods.focus.likelihood import tabled_quadratic, tabulate
 from fovbsm_jax.methods.focus.symmetry import blindness, likeliest
 from fovbsm_jax.methods.focus.traits import PROBES, describe_device, probe_excess
 
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
+
 LINE = np.array([[0, y, 0] for y in (-0.06, -0.02, 0.02, 0.06)])
 FLAT = np.array([[0.05, 0, 0], [0, 0.06, 0], [-0.04, 0, 0], [0, -0.06, 0]])
 

@@ -62,10 +62,10 @@ def test_focus_updates_at_once_for_a_new_sound_seldom_for_an_old_one_and_never_i
         onsets = jnp.diag(jnp.eye(3)[direction])[None].astype(jnp.complex64)
         return Evidence(onsets, onsets, jnp.ones(1), onsets)
 
-    pace, updates = start_pace(evidence(0)), []
+    keep, pace, updates = jax.jit(keep_pace), start_pace(evidence(0)), []
     for hop in range(100):
         moment = fb.Moment(None, hop < 50, hop, hop % 4)
-        pace = keep_pace(pace, evidence(int(hop >= 30)), moment)
+        pace = keep(pace, evidence(int(hop >= 30)), moment)
         updates += [hop] * bool(pace.due and hop % 4 == 0)
     assert updates == [0, 24, 32]
 

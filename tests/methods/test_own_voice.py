@@ -145,9 +145,7 @@ def test_only_focus_looks_for_the_wearer_unasked():
 
     assert looks("focus-search") and looks("bsm", voice="auto") and looks("fov", voice_gain_db=-3)
     assert not looks("bsm") and not looks("focus-search", voice="off")
-    for revision in (1, 2):
-        architecture = type(fb.load_model("focus").architecture)("focus", revision=revision)
-        assert looks(fb.Model(architecture, architecture.build())) == (revision == 2)
+    assert looks("focus", "focus") and not looks("focus", "focus-1")  # Revisions 2 and 1.
 
 
 @pytest.mark.parametrize(

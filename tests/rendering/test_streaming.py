@@ -96,7 +96,7 @@ def test_a_turning_head_makes_no_clicks_unless_the_smoothing_is_removed():
     samples = tone(np.full(40000, 20.0), 3010)
     smooth, abrupt = (
         click_db(run(renderer, samples, head=lambda start: (start / 160, 0, 0)), 3010)
-        for renderer in (stream("fov"), stream("fov", smoothing=False))
+        for renderer in (stream("fov", smoothing=x, check_microphones=False) for x in (True, False))
     )
     assert smooth < -55 < -35 < abrupt
 
@@ -134,9 +134,9 @@ def test_gliding_between_filters_of_opposite_phase_keeps_the_level():
         random.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((9, 2, 5), (5, 4, 9))
     )
     turned = filters * np.exp(1j * np.linspace(2, 4.3, 9))[:, None, None]
-    halfway = apply_filters(glide(filters, turned, 0.5, spectra), spectra)
+    halfway = apply_filters(jax.jit(glide)(filters, turned, 0.5, spectra), spectra)
     np.testing.assert_allclose(np.abs(halfway), np.abs(apply_filters(filters, spectra)), rtol=1e-3)
-    np.testing.assert_allclose(glide(filters, turned, 1.0, spectra), turned, atol=1e-5)
+    np.testing.assert_allclose(jax.jit(glide)(filters, turned, 1.0, spectra), turned, atol=1e-5)
 
 
 def test_a_stream_takes_dc_offsets_out(near):

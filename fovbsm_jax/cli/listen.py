@@ -188,7 +188,7 @@ def _analyze(options: Analyze) -> None:
     refuse_overwrite(out / "unblinded.csv", paths)
     ratings = read_ratings(paths, options.exclude, options.listener_column)
 
-    from fovbsm_jax.evaluation.pages import svg
+    from fovbsm_jax.evaluation.reports.pages import svg
     from fovbsm_jax.listening.analysis import analyze
     from fovbsm_jax.listening.report import boxplots, build_report, effect_line
 

@@ -7,7 +7,16 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from fovbsm_jax.evaluation.pages import Html, Table, image, joined, number, page, section, tag
+from fovbsm_jax.evaluation.reports.pages import (
+    Html,
+    ReportTable,
+    image,
+    joined,
+    number,
+    page,
+    section,
+    tag,
+)
 from fovbsm_jax.listening.analysis import LOWEST_REFERENCE, MOST_MISSES
 from fovbsm_jax.listening.ratings import Ratings
 
@@ -69,7 +78,7 @@ def _screening(results: dict[str, Any]) -> Html:
         f"above it, in over {MOST_MISSES:.0%} of the scenes is dropped."
     )
     rows = [(drop["listener"], drop["reason"]) for drop in results["screening"]["dropped"]]
-    dropped = Table(("Dropped", "Reason"), rows, 2).html()
+    dropped = ReportTable(("Dropped", "Reason"), rows, 2).html()
     return section("Listeners", rule, dropped if rows else tag("p", "Nobody was dropped."), kept)
 
 
@@ -86,7 +95,7 @@ def _anova(effects: dict[str, dict[str, float]]) -> Html:
         )
         for name, effect in effects.items()
     ]
-    return Table(header, rows).html()
+    return ReportTable(header, rows).html()
 
 
 def _pairwise(tests: Iterable[dict[str, Any]], family: str) -> Html:
@@ -104,14 +113,16 @@ def _pairwise(tests: Iterable[dict[str, Any]], family: str) -> Html:
         for test in tests
         if test["family"] == family
     ]
-    return joined([tag("h3", _FAMILIES[family]), Table(header, rows, 2).html()] if rows else [])
+    return joined(
+        [tag("h3", _FAMILIES[family]), ReportTable(header, rows, 2).html()] if rows else []
+    )
 
 
 def _descriptives(cells: Iterable[dict[str, Any]]) -> Html:
     header = ("Scene", "Method", "Mean", "± 95 % CI", "SD", "Q1", "Median", "Q3")
     keys = ("mean", "ci95", "sd", "q1", "median", "q3")
     rows = [(c["scene"], c["method"], *(number(c[key], 1) for key in keys)) for c in cells]
-    return Table(header, rows, 2).html()
+    return ReportTable(header, rows, 2).html()
 
 
 def _degrees(effect: dict[str, float]) -> str:

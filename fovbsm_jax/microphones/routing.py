@@ -25,6 +25,8 @@ _BASS_BINS = 96
 """To 1.5 kHz. Behind a head an echo can outdo the direct sound, but only in the treble."""
 _SAME = 0.999
 """The squared real coherence of a copy, in most bins."""
+_AUDIBLE, _FEWEST_BINS = 1e-4, 32
+"""A copy takes 500 Hz within 40 dB of the peak: a tone can be in phase at any two microphones."""
 _ONE_WAVE = 0.95
 """The share of the power that one wave explains where there is no room and no noise."""
 
@@ -73,7 +75,9 @@ class RoutingCheck:
         if self._ticks < WINDOW_TICKS:
             return Routing({}, {})
         coherence = as_coherence(self._cross[1:])
-        same = np.mean(coherence.real**2 > _SAME, 0) > 0.5
+        powers = np.einsum("bmm->b", self._cross).real
+        broad = np.sum(powers > _AUDIBLE * powers.max()) >= _FEWEST_BINS
+        same = (np.mean(coherence.real**2 > _SAME, 0) > 0.5) & broad
         sounding = same.diagonal()
         if sounding.sum() > 1 and same[sounding][:, sounding].all():
             return Routing({}, {}, ALL_SAME)
@@ -86,7 +90,7 @@ class RoutingCheck:
         """A simulated wave reaches two microphones alike if it comes from between them."""
         covariance = narrow_bands(self._cross)[:, sounding][..., sounding]
         powers = np.einsum("bmm->b", covariance).real
-        audible = powers >= 1e-4 * powers.max()
+        audible = powers >= _AUDIBLE * powers.max()
         phases = np.exp(1j * np.angle(self._layout.waves[audible][:, sounding]))
         steered = np.sum(phases.conj() * (as_coherence(covariance[audible]) @ phases), 1).real
         return bool(steered.mean(0).max() > _ONE_WAVE * sounding.sum() ** 2)

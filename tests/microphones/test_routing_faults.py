@@ -120,6 +120,16 @@ def test_healthy_channels_pass_even_if_a_wave_reaches_two_alike(layout, azimuth_
     assert not told(surveyed(signals, layout)) and not watched(signals, layout).faults
 
 
+def test_a_tone_is_no_fault_even_if_it_is_in_phase_at_two_microphones(layout):
+    random, times_s = np.random.default_rng(0), np.arange(8192) / 16000
+    for azimuth in random.uniform(0, 2 * np.pi, 12):
+        leads_s = np.asarray(ARIA.positions_m) @ [np.cos(azimuth), np.sin(azimuth), 0] / 343
+        tone_hz = min(0.5 / np.ptp(leads_s), 7000) * random.integers(1, 3) % 8000
+        signals = 0.1 * np.sin(2 * np.pi * tone_hz * (times_s + leads_s[:, None]))
+        for found in surveyed(signals, layout), watched(signals, layout):
+            assert not {fault.kind for fault in found.faults} & {"copy", "late", "early"}
+
+
 def test_the_wearers_voice_casts_no_doubt_on_the_order_and_hides_no_swap(test_data):
     data = scipy.io.loadmat(test_data / "glasses/glasses_on_HATS_ATFs_hor.mat")
     angles_deg = data["atfGridAziEleDeg"].T.astype(float)

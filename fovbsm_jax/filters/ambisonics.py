@@ -91,5 +91,5 @@ def ambisonic_encoder(
     weights = _heard_orders(solved_hz, order)[:, harmonic_indices(order)[0]]
     kept = jnp.sum(weights.astype(rig.grid.dtype) * _diffuse_powers(rig, filters), 1)
     gains = jax.lax.rsqrt(jnp.maximum(kept, 10 ** (-_MOST_BOOST_DB / 10)))
-    frequencies_hz = (x.astype(gains.dtype) for x in (rig.frequencies_hz, solved_hz))
-    return filters * jnp.interp(*frequencies_hz, gains)[:, None, None]
+    every, solved = (x.astype(gains.dtype) for x in (rig.frequencies_hz, solved_hz))
+    return filters * jnp.interp(every, solved, gains)[:, None, None]

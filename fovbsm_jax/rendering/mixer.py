@@ -166,8 +166,8 @@ def advance(
         path = jnp.concatenate([state.responses[:, :, None], jnp.moveaxis(path, 0, 2)], 2)
         old, new = (filtered(part, slice(gliding)) for part in (path[:, :, :-1], path[:, :, 1:]))
         ramp = (jnp.arange(hop)[None, None] + 0.5) / hop
-        rise = {"none": 1, "smooth": jnp.sin(jnp.pi / 2 * ramp) ** 2, "straight": ramp}[fade]
-        return filters, path[:, :, -1], old + rise * (new - old)
+        rise = ramp if fade == "straight" else jnp.sin(jnp.pi / 2 * ramp) ** 2
+        return filters, path[:, :, -1], new if fade == "none" else old + rise * (new - old)
 
     filters, responses, output = jax.lax.cond(changing, changed, steady)
     if hops.shape[1] > gliding:

@@ -51,7 +51,8 @@ _AHEAD = 8
 _KEPT_ENGINES = 4
 
 
-_start_mixing, _start_own, _advance_own = map(stored_jit, (start_mixing, start_own, advance_own))
+_start_mixing, _start_own = stored_jit(start_mixing), stored_jit(start_own)
+_advance_own = stored_jit(advance_own)
 _advance = {
     fade: stored_jit(functools.partial(advance, shares=_SHARES, fade=fade))
     for fade in ("smooth", "straight")

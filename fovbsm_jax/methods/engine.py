@@ -84,7 +84,7 @@ class Adapter:
     makes_ambisonics = _Attribute(False)
     """Whether it serves a rig whose ears are spherical harmonics."""
     glides_briskly = _Attribute(False)
-    """Whether a stream reaches new filters in four equal steps, not by 40 % of the rest a hop."""
+    """Whether a stream reaches new filters in four equal steps, sooner than it otherwise does."""
     # These only inform: `Engine` shows them.
     network = _Attribute(None)
     searcher = _Attribute(None)

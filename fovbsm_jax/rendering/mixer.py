@@ -32,6 +32,9 @@ Routing = Float[Array, "used mic"]
 """From the recorded signals to those that an engine works on."""
 Fade = Literal["none", "smooth", "straight"]
 """How one hop passes from its old filters to its new ones."""
+STRAIGHT_HOPS = 6
+"""A straight glide aims this far ahead, though the next filters come after four hops. That rounds
+the jumps that MagLS makes in phase as the head turns, for 32 ms more lag."""
 
 
 def fade_for(engine: Engine) -> Fade:
@@ -140,7 +143,7 @@ def advance(
     plan: Plan,
     hops: Float[Array, "mic hop n"],
     changing: Array | bool = False,
-    shares: Sequence[float | Array] = (1.0,),
+    shares: Sequence[float | Array] | Array = (1.0,),
     fade: Fade = "smooth",
 ) -> tuple[MixState, Float[Array, "ear hop n"]]:
     """Take some hops and give as many, one hop late.

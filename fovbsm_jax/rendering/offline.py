@@ -18,7 +18,7 @@ from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.io.audio import open_recording
 from fovbsm_jax.methods.checks import check_output
 from fovbsm_jax.methods.engine import Engine
-from fovbsm_jax.methods.interface import CHUNK, Event, Method, Plan
+from fovbsm_jax.methods.interface import CHUNK, PERIOD, Event, Method, Plan
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.microphones.faults import MicrophoneFault, Wiring, warn
 from fovbsm_jax.microphones.survey import Part, survey, whole
@@ -32,6 +32,7 @@ from fovbsm_jax.rendering.blocks import (
 from fovbsm_jax.rendering.head import HeadTrack, check_head_track
 from fovbsm_jax.rendering.inputs import Input
 from fovbsm_jax.rendering.mixer import (
+    STRAIGHT_HOPS,
     advance,
     advance_own,
     carried_over,
@@ -44,8 +45,6 @@ from fovbsm_jax.rendering.mixer import (
 from fovbsm_jax.rendering.reports import Log, OnSegment, Segment, joined
 from fovbsm_jax.rendering.setup import EngineOptions, load_setup, warn_of_stand_in
 
-_SHARES = (1 / 4, 1 / 3, 1 / 2, 1.0)
-"""Each share is of the way that is left, so new filters take over in four equal steps."""
 _AHEAD = 8
 """Blocks by which reading results lags, so that the computation runs ahead of Python."""
 _KEPT_ENGINES = 4
@@ -54,9 +53,13 @@ _KEPT_ENGINES = 4
 _start_mixing, _start_own = stored_jit(start_mixing), stored_jit(start_own)
 _advance_own = stored_jit(advance_own)
 _advance = {
-    fade: stored_jit(functools.partial(advance, shares=_SHARES, fade=fade))
-    for fade in ("smooth", "straight")
+    fade: stored_jit(functools.partial(advance, fade=fade)) for fade in ("smooth", "straight")
 }
+
+
+def _equal_steps(hops: int) -> np.ndarray:
+    """The first four shares, each of the way that is left, of a glide of so many hops."""
+    return 1 / np.arange(hops, hops - PERIOD, -1, dtype=np.float32)
 
 
 class _Audio(NamedTuple):
@@ -118,6 +121,7 @@ class _Output:
             blocks(CHUNK * engine.rig.hop), engine.rig.array.count, CHUNK, engine.rig.hop
         )
         self._advance = _advance[fade_for(engine)]
+        self._glide_hops = STRAIGHT_HOPS if fade_for(engine) == "straight" else PERIOD
         self._state: Any = None
         self._engine: Engine | None = None
 
@@ -156,12 +160,14 @@ class _Output:
 
     def _by_mixer(self, step: _Step, on_plan: Callable[[Plan], None]) -> Iterator[Array]:
         """A new plan for each stretch, and every 64 ms while the head turns."""
-        size, planned_deg = len(_SHARES) if self._moves else CHUNK, None
+        size, planned_deg = PERIOD if self._moves else CHUNK, None
         for start in step.hops[::size]:
             if not start % CHUNK:
                 chunk = next(self._chunks)
             hops = chunk[:, start % CHUNK :][:, :size]
-            head_deg = self._head_at(start + size / 2)
+            aim = start + self._glide_hops - PERIOD / 2
+            head_deg = self._head_at(aim)
+            turns_on = self._moves and not np.array_equal(head_deg, self._head_at(aim + size))
             if self._state is None:
                 self._compile_ahead(step, hops)
             if changing := not np.array_equal(head_deg, planned_deg):  # type: ignore[arg-type]
@@ -171,14 +177,17 @@ class _Output:
             if step.engine is not self._engine:
                 changing = self._state is not None
                 self._change_to(step.engine, _start_mixing(plan.filters))
-            self._state, output = self._advance(self._state, plan, hops, changing)
+            shares = _equal_steps(self._glide_hops if turns_on else PERIOD)
+            self._state, output = self._advance(self._state, plan, hops, changing, shares)
             yield output
 
     def _compile_ahead(self, step: _Step, hops: np.ndarray) -> None:
         """The mixer is traced while the plan compiles."""
         if plan := make_plan.ahead(step.engine, step.engine.rig, step.estimate, step.routing):
             plan = Plan(plan.filters) if self._steady else plan
-            self._advance.ahead(_start_mixing.ahead(plan.filters), plan, hops, False)
+            self._advance.ahead(
+                _start_mixing.ahead(plan.filters), plan, hops, False, _equal_steps(PERIOD)
+            )
 
 
 class Renderer:

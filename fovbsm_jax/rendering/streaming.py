@@ -20,6 +20,7 @@ from fovbsm_jax.methods.engine import Engine
 from fovbsm_jax.methods.interface import PAUSE_RATIO, PERIOD, Moment
 from fovbsm_jax.microphones.channels import dc_offset
 from fovbsm_jax.rendering.mixer import (
+    STRAIGHT_HOPS,
     Routing,
     advance,
     advance_own,
@@ -162,15 +163,17 @@ def _remove_offsets(state: StreamState, block: Array) -> tuple[StreamState, Arra
     return state._replace(offsets=Offsets(mean, variance, removed)), block - offsets
 
 
-def _in_equal_steps(engine: Engine) -> bool:
-    """Whether new filters are reached in four hops, just as the next ones can be ready."""
-    return engine.tracker.glides_briskly or not engine.listens
+def _glide_hops(engine: Engine) -> int:
+    """How long new filters take. All but the longest glide go in equal steps."""
+    if engine.tracker.glides_briskly:
+        return PERIOD
+    return STRAIGHT_HOPS if fade_for(engine) == "straight" else _GLIDE_HOPS
 
 
 def _mix(
     engine: Engine, state: StreamState, block: Array, smoothing: bool
 ) -> tuple[StreamState, Array]:
-    least = 0.0 if _in_equal_steps(engine) else _GLIDE_SHARE
+    least = _GLIDE_SHARE if _glide_hops(engine) == _GLIDE_HOPS else 0.0
     share = jnp.maximum(1 / jnp.maximum(state.gliding, 1), least) if smoothing else 1.0
     plan, changing = routed_plan(state.plan, state.routing), state.gliding > 0
     fade = fade_for(engine) if smoothing else "none"
@@ -229,7 +232,7 @@ def turn(engine: Engine, state: StreamState, head_deg: ArrayLike) -> StreamState
 def renew_plan(engine: Engine, state: StreamState) -> StreamState:
     """The work of `SOLVE_PHASE`, if the plan is stale."""
     plan = engine.plan(_turned(engine.rig, state.head), state.estimate)
-    gliding = jnp.int32(PERIOD if _in_equal_steps(engine) else _GLIDE_HOPS)
+    gliding = jnp.int32(_glide_hops(engine))
     return state._replace(plan=plan, stale=jnp.array(False), gliding=gliding)
 
 

@@ -14,7 +14,10 @@ import soxr
 
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
+from fovbsm_jax.evaluation.scoring.alignment import coarse_delay
 from fovbsm_jax.evaluation.scoring.perceptual import monaural_scores, predicted_quality
+from fovbsm_jax.evaluation.scoring.signals import as_signal
+from fovbsm_jax.io.audio import open_recording
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
 from fovbsm_jax.simulation.storage import read_dry
 
@@ -150,6 +153,14 @@ def test_another_clocks_drift_is_found_taken_out_and_reported(results, signals, 
         assert drifting["nmse_low_db"] == pytest.approx(shared["nmse_low_db"], abs=0.05)
     assert len(found["notes"]) == 2 and "ppm slow. That drift" in found["notes"][0]
     assert "their clocks drift by -" in str(found)
+
+
+def test_a_delay_is_found_in_a_sound_that_repeats_at_other_levels(signals):
+    sound = np.tile(signals[1], 15) * np.repeat(np.random.default_rng(0).normal(size=15), 48000)
+    late = open_recording(np.float32(np.pad(sound, ((0, 0), (777, 0)))), 16000)
+    assert coarse_delay(lambda: iter([sound]), as_signal(late, (0, 1)), 16000) == pytest.approx(
+        777, abs=2
+    )
 
 
 def test_a_talker_who_walks_is_not_taken_for_a_drift(paper_rig, dry, tmp_path):

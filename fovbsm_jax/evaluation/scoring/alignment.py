@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from fovbsm_jax.acoustics.stft import bin_frequencies, in_band
 from fovbsm_jax.errors import InputError
@@ -38,7 +39,8 @@ _GOOD_MATCH = 0.6
 _DELAY_BAND_HZ = (150.0, 1500.0)
 _GAIN_BAND_HZ = (150.0, 750.0)
 _FINE_LAGS_S = np.arange(-1500, 1501) * 1e-6
-_LAGS_AT_ONCE_S = 2 * LONGEST_DELAY_S
+_SAME_DELAY_S = 0.05
+"""Delays within this span count as one, so that a drift does not scatter them."""
 _MOST_DRIFT = 200e-6
 """Two cheap crystals differ by up to half of this."""
 _DRIFT_WINDOWS, _DRIFT_WINDOW_S = 32, 1.0
@@ -82,37 +84,39 @@ def _in_pieces(blocks: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
     yield waiting
 
 
-def _find_offset(
-    probe: np.ndarray, signal: Signal, first: int, last: int, rate_hz: int
-) -> tuple[int, float]:
-    """At which of the signal's samples, from `first` to `last`, the probe starts.
+def _correlation(
+    probe: np.ndarray, signal: Signal, start: int, lags: int, rate_hz: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Places within `lags` samples of the signal, and how clearly the probe starts at each.
 
-    That is the peak of the envelope of their whitened cross-correlation (GCC-PHAT) in the bass. Its
-    prominence comes with it: its height over the envelope's RMS.
+    That prominence is the envelope of their whitened cross-correlation (GCC-PHAT) over its RMS.
     """
-    length, peaks = probe.shape[1], [(0.0, first)]
-    first, last = max(first, -length), min(last, signal.frames)
-    for start in range(first, last, most := round(_LAGS_AT_ONCE_S * rate_hz)):
-        lags = min(most, last - start)
-        size = scipy.fft.next_fast_len(length + lags, real=True)
-        bass = slice(*(round(edge_hz * size / rate_hz) for edge_hz in _DELAY_BAND_HZ))
-        around = signal.read(start, length + lags)
-        there, here = (scipy.fft.rfft(x.sum(0), size)[bass] for x in (around, probe))
-        cross = there.astype(complex) * here.conj()
-        steps = scipy.fft.next_fast_len(4 * len(cross))
-        envelope = np.abs(scipy.fft.fft(cross.conj() / (np.abs(cross) + _TINY), steps))
-        peak = int(np.argmax(envelope[: lags * steps // size + 1]))
-        peaks.append((envelope[peak] / np.sqrt(len(cross)), start + round(peak * size / steps)))
-    return max(peaks)[::-1]
+    size = scipy.fft.next_fast_len(probe.shape[1] + lags, real=True)
+    bass = slice(*(round(edge_hz * size / rate_hz) for edge_hz in _DELAY_BAND_HZ))
+    around = signal.read(start, probe.shape[1] + lags)
+    there, here = (scipy.fft.rfft(x.sum(0), size)[bass] for x in (around, probe))
+    steps = scipy.fft.next_fast_len(4 * len(here))
+    envelope = np.abs(scipy.fft.fft(_whitened(here * there.conj()), steps)) / np.sqrt(len(here))
+    count = lags * steps // size + 1
+    return start + np.round(np.arange(count) * size / steps).astype(int), envelope[:count]
+
+
+def _whitened(cross: np.ndarray) -> np.ndarray:
+    return cross / (np.abs(cross).astype(float) + _TINY)
 
 
 def coarse_delay(anchor: Anchor, reference: Signal, rate_hz: int) -> int:
-    """The delay in samples of whichever piece of the anchor is found most clearly."""
-    most, found = round(LONGEST_DELAY_S * rate_hz), []
+    """The delay in samples that most pieces of the anchor agree on, give or take a drift."""
+    most = round(LONGEST_DELAY_S * rate_hz)
+    votes = highest = np.zeros(1)
     for start, piece in zip(itertools.count(0, most), _in_pieces(anchor(), most)):
-        place, prominence = _find_offset(piece, reference, start - most, start + most, rate_hz)
-        found.append((prominence, place - start))
-    return max(found)[1]
+        piece = np.pad(piece, ((0, 0), (0, most - piece.shape[1])))
+        places, prominences = _correlation(piece, reference, start - most, 2 * most, rate_hz)
+        width = round(len(places) * _SAME_DELAY_S / (2 * LONGEST_DELAY_S))
+        votes = votes + scipy.ndimage.maximum_filter1d(prominences, width)
+        highest = np.maximum(highest, prominences)
+    agreed = np.abs(np.arange(len(votes)) - np.argmax(votes)) <= width
+    return int(places[np.argmax(highest * agreed)]) - start
 
 
 def clock_drift(anchor: Anchor, frames: int, reference: Signal, delay: int, rate_hz: int) -> float:
@@ -138,7 +142,7 @@ def clock_drift(anchor: Anchor, frames: int, reference: Signal, delay: int, rate
             for (first, _), parts in windows.items()
         ]
     )
-    phases = np.exp(1j * np.angle(cross)) * (cross != 0)
+    phases = _whitened(cross)
     # The turn of each window and bin, for clocks that part by 1 s over the recording.
     turns = 2 * np.pi * np.outer((starts - start) / (stop - start), frequencies_hz[bass])[:, None]
 
@@ -223,8 +227,11 @@ def _start_in(ears: Signal, dry: Signal, rate_hz: int) -> tuple[int, float]:
     short, long = sorted((dry, ears), key=lambda signal: signal.frames)
     count = min(round(_LONGEST_DRY_S * rate_hz), short.frames)
     start = loudest_start(short, 0, short.frames, count)
-    probe = short.read(start, count)
-    place, prominence = _find_offset(probe, long, -count, long.frames, rate_hz)
+    probe, peaks = short.read(start, count), []
+    for first in range(-count, long.frames, lags := 2 * count):
+        places, prominences = _correlation(probe, long, first, lags, rate_hz)
+        peaks.append((float(prominences.max()), int(places[np.argmax(prominences)])))
+    prominence, place = max(peaks)
     return (place - start if short is dry else start - place), prominence
 
 

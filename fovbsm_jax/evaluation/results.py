@@ -11,6 +11,7 @@ from fovbsm_jax.evaluation.reports.tables import (
     distance_tables,
     legend,
     overview_table,
+    prediction_tables,
 )
 from fovbsm_jax.io.paths import StrPath, local_path
 from fovbsm_jax.io.stored import read_header
@@ -39,7 +40,7 @@ class Evaluation(dict[str, Any]):
         self.rows = list(rows)
 
     def __str__(self) -> str:
-        tables = [overview_table(self), *distance_tables(self)]
+        tables = [overview_table(self), *prediction_tables(self), *distance_tables(self)]
         words = "\n".join([data_line(self["data"]), *alignment_lines(self), legend(self)])
         return "\n\n".join([words, *map(str, tables)])
 

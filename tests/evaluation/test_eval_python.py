@@ -198,6 +198,7 @@ def test_stored_results_open_and_give_a_page(version):
     nmse = f"{results['methods']['fov']['groups']['all']['waveform']['nmse_db']:.2f}"
     assert results["version"] == int(version)
     assert nmse in str(results) and nmse in report_page(results)
+    assert ("Zimtohrli" in str(results)) == (version == "3")
 
 
 ON_FOUR_DEVICES = """

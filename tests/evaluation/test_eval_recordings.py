@@ -135,7 +135,7 @@ def test_a_dry_source_of_any_rate_length_and_timing_gives_the_direct_errors(resu
 
 def on_faster_clock(signal, ppm):
     fine = scipy.signal.resample_poly(signal, 4, 1, axis=1, window=("kaiser", 10))
-    places = 4 * np.arange(signal.shape[1]) / (1 + ppm * 1e-6)
+    places = np.arange(0, fine.shape[1] - 1, 4 / (1 + ppm * 1e-6))
     return scipy.interpolate.CubicSpline(np.arange(fine.shape[1]), fine, axis=1)(places)
 
 

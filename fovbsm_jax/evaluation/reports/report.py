@@ -27,6 +27,7 @@ from fovbsm_jax.evaluation.reports.tables import (
     DISTANCES,
     LEADING,
     NMSE,
+    PREDICTIONS,
     TERMS,
     Results,
     alignment_lines,
@@ -38,6 +39,7 @@ from fovbsm_jax.evaluation.reports.tables import (
     measure_columns,
     method_table,
     overview_table,
+    prediction_tables,
     shown_name,
 )
 from fovbsm_jax.evaluation.results import Evaluation
@@ -169,7 +171,9 @@ def _condition_section(results: Results) -> Iterator[Html]:
 def _detail_section(results: Results) -> Html:
     methods = results["methods"]
     names = {recording["scene"]: recording["recording"] for recording in results["recordings"]}
-    columns = measure_columns(results, [name for name in TERMS if name not in LEADING])
+    columns = measure_columns(
+        results, [name for name in TERMS if name not in LEADING + PREDICTIONS]
+    )
     # A field of view is always one source, and a method that is told the count has not counted.
     counted = [
         None if x["told"] or APERTURES[0] in x["statistics"] else x["counted_right_share"]
@@ -241,7 +245,7 @@ def _track_section(results: Results) -> Html:
 def _sections(results: Results, excerpts: Sequence[Excerpt]) -> Iterator[Html]:
     yield tag("p", f"{data_line(results['data'])} {legend(results)}")
     yield from _notes(results)
-    yield overview_table(results).html()
+    yield from (table.html() for table in (overview_table(results), *prediction_tables(results)))
     curves = {label: x["nmse_by_bin_db"]["waveform"] for label, x in results["methods"].items()}
     yield image(nmse_figure(results["frequencies_hz"], curves), "NMSE over frequency")
     if excerpts:

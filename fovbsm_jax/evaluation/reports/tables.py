@@ -112,7 +112,8 @@ TERMS = {
         "Tracking, °", "The same for the strongest source and talkers who move, over time."
     ),
 }
-LEADING = tuple(TERMS)[: list(TERMS).index("nmse_low_db")]
+PREDICTIONS = ("bamq", "gpsmq", "pesq", "zimtohrli")
+LEADING = tuple(TERMS)[: list(TERMS).index(PREDICTIONS[0])]
 """The measures of the first table."""
 
 STATISTIC_NAMES = {
@@ -225,6 +226,12 @@ def overview_table(results: Results, group: str = "all") -> ReportTable:
     return method_table(results, corner, columns)
 
 
+def prediction_tables(results: Results) -> list[ReportTable]:
+    """The models' predictions of quality, if there are any."""
+    columns = measure_columns(results, PREDICTIONS)
+    return [method_table(results, "Predicted quality (higher is better)", columns)] * bool(columns)
+
+
 def distance_tables(results: Results) -> list[ReportTable]:
     """The overview within and beyond 1 m, if there are scenes of both kinds."""
     groups = results["methods"][BASELINE]["groups"]
@@ -234,13 +241,9 @@ def distance_tables(results: Results) -> list[ReportTable]:
 
 def legend(results: Results) -> str:
     """How to read the tables."""
-    scored = results["methods"][BASELINE]["statistics"]
-    predicted = ", ".join(x.title for name, x in TERMS.items() if name in scored and x.rank(1) < 0)
     told = any(method["told"] for method in results["methods"].values())
     return (
         "Lower is better, and treble is best at zero."
-        + f" Higher is better for the models' predictions of quality: {predicted}."
-        * bool(predicted)
         + " The best in each column is marked."
         + " Methods with † are told of the true scene, and do not compete." * told
     )

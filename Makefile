@@ -1,3 +1,8 @@
+# Without make, as on Windows, where .venv/bin is .venv\Scripts:
+#   python -m venv .venv
+#   .venv/bin/python -m pip install -c constraints.txt -e ".[dev]"
+# and then a target's commands from that folder, such as `fovbsm demo --out out/demo` or `pytest`.
+
 PYTHON ?= python3
 SPEECH ?= data/LibriSpeech/train-clean-100
 TESTS ?= tests

@@ -19,6 +19,7 @@ _TENSIONS = (0.0, 10.0, 100.0, 1000.0)
 _SMOOTHINGS = np.logspace(-10, 1, 45)
 _WELL_DETERMINED = 0.3
 _BAND_HZ = (300, 8000)
+"""Where delays are measured."""
 ORDER = 24
 DELAY_ORDER = 4
 LEAD_S = 1e-3

@@ -190,7 +190,7 @@ def prepare_rig(
             gives the paper's far-field ears.
         magls: "chain" is the paper's MagLS, in which each bin takes its phase from the one before.
             "parallel" takes it from the rig's unweighted filters, and solves all bins at once. That
-            is faster for batches and gradients, and slower for `turn_head`.
+            is faster for batches and gradients, but less true to level differences.
 
     Returns:
         The `Rig` for `design_filters` and for methods.

@@ -171,11 +171,8 @@ def with_hrtf(design: Design, hrtf: Complex[Array, "bin ear direction"]) -> Desi
 @jax.jit
 def _with_fixed_phase(design: Design) -> Design:
     """The design with the tables of parallel MagLS for its ears."""
-    chain = dataclasses.replace(design, fixed_phase=None)
-    ones = jnp.ones_like(design.magnitudes[0, 0])
-    unweighted, _ = _solve_whitened(
-        chain, ones, None, design.regularisation.ravel(), None, None, True
-    )
+    chain, ones = dataclasses.replace(design, fixed_phase=None), jnp.ones_like(design.hrtf[0, 0])
+    unweighted, _ = _solve_whitened(chain, ones, design.regularisation.ravel())
     white = _from_parts(design.steering)
     targets = _conjugate_targets(design, unweighted, white, _from_parts(design.hrtf))
     products = white.transpose(2, 1, 0)[:, :, None] * targets.transpose(2, 1, 0)[:, None]
@@ -192,9 +189,8 @@ def _conjugate_targets(
     """t*: h* below the crossover, and from there |h| with the phase that the filters reproduce."""
     low = design.crossover_bin
     reproduced = einsum("fem,fmq->feq", filters[low:], jnp.conj(steering[low:]))
-    return jnp.concatenate(
-        [jnp.conj(hrtf[:low]), _with_magnitude(reproduced, safe_abs(hrtf[low:]))]
-    )
+    high = _with_magnitude(reproduced, safe_abs(hrtf[low:]))
+    return jnp.concatenate([jnp.conj(hrtf[:low]), high])
 
 
 def _with_magnitude(values: Array, magnitudes: Array) -> Array:
@@ -315,7 +311,7 @@ def _solve(
     variants: Array | None,
     magls: bool,
 ) -> tuple[Filters, Array | None]:
-    arguments = columns, regularisation, phase_share, variants, magls
+    arguments = regularisation, columns, phase_share, variants, magls
     filters, others = _solve_whitened(design, weights**2, *arguments)
     return multiply(jnp.conj(design.whitener).T, filters.T).T, others
 
@@ -323,11 +319,11 @@ def _solve(
 def _solve_whitened(
     design: Design,
     squared: Array,
-    columns: Columns | None,
     regularisation: Array,
-    phase_share: Array | None,
-    variants: Array | None,
-    magls: bool,
+    columns: Columns | None = None,
+    phase_share: Array | None = None,
+    variants: Array | None = None,
+    magls: bool = True,
 ) -> tuple[Filters, Array | None]:
     """The filters for the whitened steering, and the finished variants."""
     bins = len(design.whitener)

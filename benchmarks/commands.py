@@ -1,4 +1,4 @@
-"""Whole commands, as a user times them. It uses released names alone, to time the release too."""
+"""Whole commands, as a user times them. They may be those of an earlier version."""
 
 import os
 import subprocess
@@ -8,10 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from scenes import conversation
 from timing import require
-
-from fovbsm_jax.io.audio import default_speech_path
 
 # A child's peak memory starts from its parent's, so a small process stands between.
 _METER = """
@@ -51,9 +48,9 @@ def _forget_traces(folder: Path) -> None:
             path.unlink()
 
 
-def renders() -> dict:
-    """`render` from a cold and a warm cache, and at three lengths."""
-    recording = conversation().microphones.T
+def renders(path: str, quick: bool) -> dict:
+    """`render` with its default method, from a cold and a warm cache, and at three lengths."""
+    recording = np.load(path).T
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for seconds in (3, 60, 600):
@@ -63,9 +60,10 @@ def renders() -> dict:
             "first_render_3s": _run(folder, "render", "3.wav", "out.wav"),
             "second_render_3s": _run(folder, "render", "3.wav", "out.wav"),
         }
-        _forget_traces(folder)
+        if not quick:
+            _forget_traces(folder)
+            results["render_3s_with_jax_cache_alone"] = _run(folder, "render", "3.wav", "out.wav")
         results |= {
-            "render_3s_with_jax_cache_alone": _run(folder, "render", "3.wav", "out.wav"),
             # The first long render compiles again, now with optimisation.
             "render_60s": _run(folder, "render", "60.wav", "out.wav"),
             "render_600s": _run(folder, "render", "600.wav", "out.wav"),
@@ -74,12 +72,13 @@ def renders() -> dict:
     require(
         0.3 < output.std() / recording.std() < 3, "the end of the long render has a wrong level"
     )
-    results["render_600s"]["times_real_time"] = 600 / results["render_600s"]["seconds"]
     return {"commands": results}
 
 
 def others() -> dict:
     """`--help`, and `simulate` at two sizes."""
+    from scenes import default_speech_path  # An earlier version may keep it elsewhere.
+
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         results = {"help": _run(folder, "--help"), "render_help": _run(folder, "render", "--help")}

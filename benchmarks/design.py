@@ -3,19 +3,21 @@
 It uses released names alone, so that it can time an earlier version too.
 """
 
+import inspect
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import require, side_by_side, timed
+from timing import Timing, require, side_by_side, timed
 
 import fovbsm_jax as fb
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from reference import reference_filters
+from reference import least_squares_filters, parallel_targets, reference_filters
 
 BATCH = 32
 FREQUENCIES_HZ = fb.bin_frequencies()
@@ -63,52 +65,52 @@ def _pyshroom_s(steering: jax.Array, ears: jax.Array, weights: np.ndarray, round
     return peer.seconds
 
 
-def ratios(rounds: int) -> dict:
-    """`numpy_speedup`, `numpy_speedup_single`, `gradient_cost` and `design_speedup`."""
-    steering, ears, design, weights = problem()
-    one, first = weights[0], np.asarray(weights[0], float)
-    # NumPy gets its inputs ready in its own types, as our side gets its design.
-    in_numpy = (np.ascontiguousarray(x, complex) for x in (steering, ears))
-    exact = partial(reference_filters, *in_numpy, frequencies_hz=FREQUENCIES_HZ)
-    gradient = jax.jit(jax.value_and_grad(_energy, 1))
-    calls = {
-        "numpy": lambda: exact(first),
-        "single": lambda: solve_one(design, one),
-        "forward": lambda: solve_batch(design, weights),
-        "gradient": lambda: gradient(design, weights),
-    }
-    plain, single, forward, backward = side_by_side(calls, 3 * rounds, _CALLS_IN_A_ROW).values()
-
+def _checked(timings: dict[str, Timing], exact: Callable, weights: np.ndarray) -> dict:
+    """The times of one form of MagLS, if its filters and their gradient are those of `exact`."""
+    plain, single, forward, backward = timings.values()
     error = max(
         _worst_error(single.result, plain.result),
         _worst_error(forward.result[0], plain.result),
-        _worst_error(forward.result[-1], exact(np.asarray(weights[-1]))),
+        _worst_error(forward.result[-1], exact(weights[-1])),
     )
     slope = np.asarray(backward.result[1][0], float)
     step = 1e-6 * slope / np.linalg.norm(slope)
-    above, below = (np.sum(abs(exact(first + sign * step)[_BASS_BINS:]) ** 2) for sign in (1, -1))
+    above, below = (np.sum(abs(exact(weights[0] + x)[_BASS_BINS:]) ** 2) for x in (step, -step))
     gradient_error = abs((above - below) / (2 * slope @ step) - 1)
     require(error < 1e-3, f"filters are {error} off the float64 reference")
     require(gradient_error < 1e-2, f"the gradient is {gradient_error} off finite differences")
-    pyshroom_s = _pyshroom_s(steering, ears, first, rounds)
-    return {
-        "numpy_speedup": plain.seconds / (forward.seconds / BATCH),
-        "numpy_speedup_single": plain.seconds / single.seconds,
-        "gradient_cost": backward.seconds / forward.seconds,
-        "design_speedup": pyshroom_s / (forward.seconds / BATCH),
-        "design": {
-            "numpy_ms": 1e3 * plain.seconds,
-            "pyshroom_ms": 1e3 * pyshroom_s,
-            "single_ms": 1e3 * single.seconds,
-            "batch_ms": 1e3 * forward.seconds,
-            "sets_per_s": BATCH / forward.seconds,
-            "compile_s": forward.compile_s,
-            "gradient_ms": 1e3 * backward.seconds,
-            "gradient_compile_s": backward.compile_s,
-            "error": error,
-            "gradient_error": float(gradient_error),
-        },
+    return {f"{name}_ms": 1e3 * timing.seconds for name, timing in timings.items()} | {
+        "compile_s": forward.compile_s,
+        "gradient_compile_s": backward.compile_s,
+        "error": error,
+        "gradient_error": float(gradient_error),
     }
+
+
+def times(rounds: int) -> dict:
+    """The chain under "design" and parallel MagLS under "parallel", all timed side by side."""
+    steering, ears, design, weights = problem()
+    # NumPy gets its inputs ready in its own types, as our side gets its design.
+    v, h, w = *(np.ascontiguousarray(x, complex) for x in (steering, ears)), np.float64(weights)
+    forms = {"design": (design, partial(reference_filters, v, h, frequencies_hz=FREQUENCIES_HZ))}
+    if "magls" in inspect.signature(fb.prepare_design).parameters:
+        forms["parallel"] = (
+            fb.prepare_design(steering, ears, FREQUENCIES_HZ, magls="parallel"),
+            partial(least_squares_filters, v, parallel_targets(v, h, FREQUENCIES_HZ)),
+        )
+    gradient, calls = jax.jit(jax.value_and_grad(_energy, 1)), {}
+    for form, (design, exact) in forms.items():
+        calls[form, "numpy"] = partial(exact, w[0])
+        calls[form, "single"] = partial(solve_one, design, weights[0])
+        calls[form, "batch"] = partial(solve_batch, design, weights)
+        calls[form, "gradient"] = partial(gradient, design, weights)
+    timings = side_by_side(calls, 3 * rounds, _CALLS_IN_A_ROW)
+    results = {
+        form: _checked({name: x for (of, name), x in timings.items() if of == form}, exact, w)
+        for form, (_, exact) in forms.items()
+    }
+    results["design"]["pyshroom_ms"] = 1e3 * _pyshroom_s(steering, ears, w[0], rounds)
+    return results
 
 
 def details() -> dict:

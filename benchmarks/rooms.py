@@ -37,11 +37,7 @@ def _counted(call: Callable[[], Any], cpu_s: list[float]) -> Any:
 
 
 def ratios(rounds: int) -> dict:
-    """`simulation_speedup`: both sides find and sum the same image sources, on every core.
-
-    `simulation_cpu_speedup` is the same ratio in processor time, which is what counts when each
-    core has a worker of its own.
-    """
+    """The times behind `simulation_speedup`. Both sides find and sum the same image sources."""
     array, hrtf, start = fb.load_array("aria5"), fb.load_hrtf(), time.perf_counter()
     simulator = fb.Simulator(array, hrtf)
     setup_s, rows = time.perf_counter() - start, []
@@ -76,8 +72,5 @@ def ratios(rounds: int) -> dict:
             }
         )
     totals = {key: sum(row[key] for row in rows) for key in rows[0]}
-    return {
-        "simulation_speedup": totals["pyroomacoustics_ms"] / totals["ms"],
-        "simulation_cpu_speedup": totals["pyroomacoustics_cpu_ms"] / totals["cpu_ms"],
-        "simulation": {"setup_s": setup_s, "rooms": rows},
-    }
+    del totals["error_db"]
+    return {"simulation": {"setup_s": setup_s, "rooms": rows, **totals}}

@@ -23,24 +23,38 @@ class Step(NamedTuple):
     """A function of a script in this folder, which gets a process of its own.
 
     It is `portable` if it uses released names alone. Otherwise an earlier version is timed by its
-    own copy of the script.
+    own copy of the script, if the step is `compared` at all.
     """
 
     script: str
     call: str
     portable: bool = True
+    compared: bool = True
 
 
-def _ratios(rounds: int) -> list[Step]:
-    return [Step("design", f"ratios({rounds})"), Step("rooms", f"ratios({rounds})", portable=False)]
-
-
-_TRAINING = Step("training", "details()", portable=False)
-_RENDERS = Step("commands", "renders()")
-COMPARED = [*_ratios(5), _TRAINING, Step("streaming", "48000"), _RENDERS]
-"""What `--against` measures on both versions."""
-FURTHER = [Step("design", "details()"), Step("streaming", "16000"), Step("commands", "others()")]
 PARTS = ("design", "rooms", "training", "streaming", "commands")
+
+
+def _steps(options: argparse.Namespace, recording: str) -> list[Step]:
+    quick, rounds = options.quick, 3 if options.quick else 5
+    steps = [
+        Step("design", f"times({rounds})"),
+        Step("rooms", f"ratios({rounds})", portable=False),
+        Step("training", "details()", portable=False),
+        Step("streaming", f"both_heads({recording!r}, 48000, {quick})"),
+        Step("commands", f"renders({recording!r}, {quick})"),
+    ]
+    if not quick:
+        steps += [
+            Step("design", "details()", compared=False),
+            Step("streaming", f"both_heads({recording!r}, 16000, False)", compared=False),
+            Step("commands", "others()", compared=False),
+        ]
+    parts = options.only or (("design", "rooms") if quick and not options.against else PARTS)
+    steps = [step for step in steps if step.script in parts]
+    if {"streaming", "commands"} & set(parts):
+        steps.insert(0, Step("scenes", f"save_recording({recording!r})", compared=False))
+    return steps
 
 
 def _measure(step: Step, checkout: Path, scratch: Path) -> dict:
@@ -51,19 +65,16 @@ def _measure(step: Step, checkout: Path, scratch: Path) -> dict:
     environment = os.environ | {"PYTHONPATH": str(checkout), "FOVBSM_CACHE": str(cache)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # It can add seconds to every command's start.
-    # The stream is a script, because it pins itself to one core before JAX starts.
-    streams = step.script == "streaming"
     code = f"import json, {step.script}; print(json.dumps({step.script}.{step.call}))"
     done = subprocess.run(
-        [sys.executable, *(("streaming.py", step.call) if streams else ("-c", code))],
+        [sys.executable, "-c", code],
         cwd=(CHECKOUT if step.portable else checkout) / "benchmarks",
         env=environment,
         stdout=subprocess.PIPE,
     )
     if done.returncode:
         raise ChildProcessError(f"{step.script}.py failed for {checkout}, as it says above.")
-    figures = json.loads(done.stdout.splitlines()[-1])
-    return {"streaming": figures} if streams else figures
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def _merge(results: dict, figures: dict) -> None:
@@ -84,20 +95,13 @@ def _earlier_checkout(against: str, scratch: Path) -> Path:
     return scratch / "earlier"
 
 
-def _steps(options: argparse.Namespace) -> list[Step]:
-    steps = COMPARED + FURTHER
-    if options.quick:
-        steps = COMPARED if options.against else _ratios(3)
-    return [step for step in steps if step.script in (options.only or PARTS)]
-
-
 def _run(steps: list[Step], other: Path | None, failures: list[str]) -> dict:
     """Each step once, from empty caches. The figures of `other` are under "earlier"."""
     results: dict = {}
     with tempfile.TemporaryDirectory() as caches:
         for step in steps:
             try:
-                if other and step in COMPARED:
+                if other and step.compared:
                     _merge(results.setdefault("earlier", {}), _measure(step, other, Path(caches)))
                 _merge(results, _measure(step, CHECKOUT, Path(caches)))
             except ChildProcessError as error:  # The other steps' figures are still worth having.
@@ -118,17 +122,15 @@ def _medians(runs: list[Any]) -> Any:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--quick", action="store_true", help="only the ratios, or only what --against compares")
+    add("--quick", action="store_true", help="the main rows; by itself, design and rooms alone")
     add("--json", action="store_true", help="print one JSON object, not a table")
     add("--only", nargs="+", choices=PARTS, help="only these parts")
     add("--against", metavar="REVISION|FOLDER", help="time an earlier version too, step by step")
     add("--runs", type=int, default=1, help="run everything so many times, and give the medians")
-    add("--write", action="store_true", help="also replace the table in docs/benchmarks.md")
+    add("--write", action="store_true", help="put what was measured in docs/benchmarks.md")
     options = parser.parse_args()
     if options.runs < 1:
         parser.error(f"--runs must be at least 1, not {options.runs}")
-    if options.write and (options.quick or options.only or not options.against):
-        parser.error("--write fills the whole table: give --against, and no --quick or --only")
 
     failures: list[str] = []
     with tempfile.TemporaryDirectory() as scratch:
@@ -136,7 +138,8 @@ def main() -> None:
             other = _earlier_checkout(options.against, Path(scratch)) if options.against else None
         except (ValueError, OSError) as error:
             parser.error(str(error))
-        runs = [_run(_steps(options), other, failures) for _ in range(options.runs)]
+        steps = _steps(options, str(Path(scratch, "recording.npy")))
+        runs = [_run(steps, other, failures) for _ in range(options.runs)]
 
     results = {
         "jax": importlib.metadata.version("jax"),
@@ -146,12 +149,13 @@ def main() -> None:
         **_medians(runs),
         **({"runs": runs} if len(runs) > 1 else {}),
     }
-    text = table.markdown(results, results.get("earlier", {}))
-    print(json.dumps(results) if options.json else text)
+    for version in (results, results.get("earlier", {})):
+        table.add_ratios(version)
+    print(json.dumps(results) if options.json else table.markdown(results))
     if failures:
         raise SystemExit("\n".join(failures))
     if options.write:
-        table.replace_in(CHECKOUT / "docs" / "benchmarks.md", text)
+        table.update(CHECKOUT / "docs" / "benchmarks.md", results)
 
 
 if __name__ == "__main__":

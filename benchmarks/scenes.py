@@ -1,5 +1,7 @@
 """The audio that the benchmarks work on."""
 
+import numpy as np
+
 import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
@@ -17,3 +19,9 @@ def conversation() -> Signals:
     speech = read_speech(default_speech_path(), 12 * 16000, 16000, 0)
     simulator = fb.Simulator(fb.load_array("aria5"), fb.load_hrtf())
     return simulator.simulate(fb.Scene(PAPER_ROOMS[1], talkers, 12), [speech] * 3)
+
+
+def save_recording(path: str) -> dict:
+    """Keep the conversation's microphones, so that every version is timed on the same samples."""
+    np.save(path, conversation().microphones)
+    return {}

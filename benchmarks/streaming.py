@@ -1,22 +1,17 @@
-"""Streaming `focus` on one core. `run.py` starts this as a process of its own.
+"""Streaming the default method on one core. Importing this holds the process to that core.
 
-    python benchmarks/streaming.py [RATE_HZ ...]
-
-It uses released names alone, so that it can time the release too.
+It uses released names alone, so that it can time an earlier version too.
 """
 
-import json
 import os
-import sys
 import time
 
-if __name__ == "__main__" and hasattr(os, "sched_setaffinity"):
+if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 import jax
 import numpy as np
 import soxr
-from scenes import conversation
 from timing import require
 
 import fovbsm_jax as fb
@@ -42,32 +37,30 @@ def _block_times_s(
     return seconds
 
 
-def measure(recording: np.ndarray, rate_hz: int, turning: bool) -> dict:
-    """The times of the blocks, one straight after another and then in real time."""
-    renderer = fb.StreamRenderer("focus", rate_hz=rate_hz)
+def measure(recording: np.ndarray, rate_hz: int, turning: bool, quick: bool) -> dict:
+    """The times of the blocks, one straight after another and unless `quick` in real time too."""
+    renderer = fb.StreamRenderer(rate_hz=rate_hz)
     samples = soxr.resample(recording.T, 16000, rate_hz).T
     events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     processor_s = time.process_time()
     seconds = _block_times_s(renderer, samples, rate_hz, turning, paced=False)
     processor_s = time.process_time() - processor_s
-    compiles = sum("compile" in name for name in events)
-    renderer.reset()
-    paced_s = _block_times_s(renderer, samples, rate_hz, turning, paced=True)
-    return {
+    figures = {
         "share_of_real_time": float(np.mean(seconds) / _BLOCK_S),
         "processor_share": processor_s / len(seconds) / _BLOCK_S,
         "p99_block_ms": float(1e3 * np.percentile(seconds, 99)),
-        "paced_p99_block_ms": float(1e3 * np.percentile(paced_s, 99)),
-        "compiles_after_warm_up": compiles,
+        "compiles_after_warm_up": sum("compile" in name for name in events),
     }
+    if not quick:
+        renderer.reset()
+        paced_s = _block_times_s(renderer, samples, rate_hz, turning, paced=True)
+        figures["paced_p99_block_ms"] = float(1e3 * np.percentile(paced_s, 99))
+    return figures
 
 
-if __name__ == "__main__":
-    recording = conversation().microphones
-    cases = {
-        f"{rate // 1000}khz{'_turning_head' * turning}": (rate, turning)
-        for rate in list(map(int, sys.argv[1:])) or (16000, 48000)
-        for turning in (False, True)
-    }
-    print(json.dumps({name: measure(recording, *case) for name, case in cases.items()}))
+def both_heads(path: str, rate_hz: int, quick: bool) -> dict:
+    """The figures for the recording at `path`, with a still and with a turning head."""
+    cases = {f"{rate_hz // 1000}khz": False, f"{rate_hz // 1000}khz_turning_head": True}
+    figures = {name: measure(np.load(path), rate_hz, x, quick) for name, x in cases.items()}
+    return {"streaming": figures}

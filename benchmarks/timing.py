@@ -17,14 +17,14 @@ class Timing(NamedTuple):
 
 
 def side_by_side(
-    calls: dict[str, Callable[[], Any]], rounds: int, in_a_row: int = 1
-) -> dict[str, Timing]:
+    calls: dict[Any, Callable[[], Any]], rounds: int, in_a_row: int = 1
+) -> dict[Any, Timing]:
     """Time the calls in turn, round after round, so that all meet the same machine.
 
     In its turn each is called `in_a_row` times, as a loop over it would: the first of these finds
     the caches full of the others' data.
     """
-    times: dict[str, list[float]] = {name: [] for name in calls}
+    times: dict[Any, list[float]] = {name: [] for name in calls}
     results = {}
     for repeats in [1] + [in_a_row] * rounds:
         for name, call in calls.items():

@@ -105,7 +105,6 @@ def details() -> dict:
     require(np.abs(sweep.result.nmse_db[-1] - sweep.result.bsm_db).max() < 0.01, "β = 1 is not BSM")
     return {
         "training": {
-            "samples_per_s": size / full.seconds,
             "step_ms": 1e3 * full.seconds,
             "network_and_optimiser_ms": 1e3 * network.seconds,
             "solve_and_loss_ms": 1e3 * (full.seconds - network.seconds),

@@ -30,6 +30,7 @@ COMMANDS = {
     "eval": "compare the methods on a data set and write a report",
     "sweep": "score a grid of field-of-view settings",
     "listen": "prepare or analyse a MUSHRA listening test",
+    "check": "test this machine or accelerator against float64, and time a training step",
 }
 
 

@@ -1,0 +1,184 @@
+"""The same programs in float32 on JAX's devices and in float64 on the host, and how they differ.
+
+This finds what a device or its compiler gets wrong. That the programs themselves are right is for
+the test suite, which has references of its own.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fovbsm_jax.acoustics.arrays import BUILT_IN
+from fovbsm_jax.acoustics.directions import fibonacci_grid
+from fovbsm_jax.acoustics.numerics import power
+from fovbsm_jax.acoustics.responses import Responses
+from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
+from fovbsm_jax.acoustics.stft import bin_frequencies
+from fovbsm_jax.filters.apply import convolve, reproduced_hrtf
+from fovbsm_jax.filters.masks import FieldOfView, soft_mask
+from fovbsm_jax.filters.solve import Design, Magls, prepare_design, solve
+from fovbsm_jax.io.audio import default_speech_path
+from fovbsm_jax.io.hrtf import load_hrtf
+from fovbsm_jax.rendering.offline import Renderer
+from fovbsm_jax.rendering.stream_renderer import StreamRenderer
+from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.training.sharding import distribute, summed_over_shares
+
+ARRAY, RATE_HZ = "aria5", 16000
+MANTISSA_BITS = {"tensorfloat32": 10, "bfloat16": 7}
+"""What the matrix products of a GPU and of a TPU keep by default, of float32's 23."""
+_TALKER, _NEARNESS = np.array([[0.8, 0.6, 0.0]]), np.array([1.0])
+_HEAD_DEG = (20.0, -10.0, 5.0)
+_VIEWS = 8
+_HASTY = "jax_disable_most_optimizations"
+
+Results = dict[str, Any]
+
+
+class Probe(NamedTuple):
+    """A program, and the most error that each of its results may have, in dB of that result."""
+
+    name: str
+    run: Callable[[], Results]
+    limits_db: dict[str, float]
+
+
+@functools.cache
+def _recording() -> np.ndarray:
+    """A second of a talker 1 m away in free field, over noise 30 dB down, as (mic, sample)."""
+    speech = read_speech(default_speech_path(), RATE_HZ, RATE_HZ, 0.5)
+    paths_m = np.linalg.norm(_TALKER / _NEARNESS - BUILT_IN[ARRAY].positions_m, axis=1)[:, None]
+    cycles = paths_m / SPEED_OF_SOUND * np.fft.rfftfreq(len(speech), 1 / RATE_HZ)
+    heard = np.fft.irfft(np.fft.rfft(speech) * np.exp(-2j * np.pi * cycles) / paths_m)
+    noise = np.random.default_rng(0).normal(size=heard.shape) * 10 ** (-30 / 20)
+    return (0.05 * (heard / heard.std() + noise)).astype(np.float32)
+
+
+def _solve(magls: Magls) -> Results:
+    """One design, and a batch that the devices share. XLA gets other products for each."""
+    frequencies_hz, grid = bin_frequencies(RATE_HZ), fibonacci_grid()
+
+    @jax.jit
+    def prepare(hrtf: Responses) -> tuple[Design, jax.Array]:
+        steering = BUILT_IN[ARRAY].steering(frequencies_hz, grid)
+        ears = hrtf.at(frequencies_hz, grid)
+        return prepare_design(steering, ears, frequencies_hz, magls=magls), steering[..., ::20]
+
+    # The same views on any number of devices, since some are far worse conditioned than others.
+    views = np.random.default_rng(0).uniform((-60, -20, 20, 20), (60, 20, 70, 50), (_VIEWS, 4))
+    views = np.resize(views, (-(-_VIEWS // jax.device_count()) * jax.device_count(), 4))
+    prepared = prepare(load_hrtf())
+    if jax.config.jax_enable_x64:  # The reference, on one device.
+        summed = jax.jit(_gradient)(prepared, views)
+    else:
+        sharded = jax.jit(functools.partial(summed_over_shares, _gradient))
+        summed = sharded(distribute(prepared), distribute(views, split=True))
+    return {"responses": jax.jit(_responses)(prepared, views[0]), "sharded gradient": summed}
+
+
+def _responses(prepared: tuple[Design, jax.Array], view: jax.Array) -> jax.Array:
+    """At low frequencies very different filters sound the same, so what is heard is compared."""
+    design, steering = prepared
+    return reproduced_hrtf(solve(design, soft_mask(FieldOfView(*view), fibonacci_grid())), steering)
+
+
+def _gradient(prepared: tuple[Design, jax.Array], views: jax.Array) -> jax.Array:
+    def energy(shift: jax.Array) -> jax.Array:
+        return power(jax.vmap(_responses, (None, 0))(prepared, views + shift)).sum()
+
+    return jax.grad(energy)(jnp.zeros(4))
+
+
+def _with_gradient(render: Callable[..., jax.Array], *arguments: Any) -> Results:
+    """The audio, and the gradient of its energy in the first argument."""
+
+    def energy(*arguments: Any) -> tuple[jax.Array, jax.Array]:
+        audio = render(*arguments)
+        return jnp.sum(audio**2), audio
+
+    gradient, audio = jax.jit(jax.grad(energy, has_aux=True))(*arguments)
+    return {"audio": audio, "gradient": gradient}
+
+
+def _convolve() -> Results:
+    filters = np.random.default_rng(0).normal(size=(257, 2, 5, 2)) @ [1, 1j]
+    return _with_gradient(convolve, filters, _recording().astype(float))
+
+
+def _offline(method: str) -> Results:
+    renderer = Renderer(method, ARRAY, rate_hz=RATE_HZ, check_microphones=False)
+    return {"audio": renderer.render(_recording(), head_deg=_HEAD_DEG).binaural}
+
+
+def _stream(method: str) -> Results:
+    renderer = StreamRenderer(method, ARRAY, rate_hz=RATE_HZ, check_microphones=False)
+    return {"audio": renderer.process(_recording(), _HEAD_DEG)}
+
+
+def probes(method: str) -> list[Probe]:
+    """Everything that is compared. `method` is the one that renders a file and a stream.
+
+    A limit lies between a CPU's error and that with tensorfloat32 products, where there are any.
+    """
+    chain = {"responses": -80.0, "sharded gradient": -55.0}
+    parallel = {"responses": -80.0, "sharded gradient": -95.0}
+    return [
+        Probe("solve, chain", functools.partial(_solve, "chain"), chain),
+        Probe("solve, parallel", functools.partial(_solve, "parallel"), parallel),
+        Probe("convolve", _convolve, {"audio": -100.0, "gradient": -100.0}),
+        Probe(f"{method}, offline", functools.partial(_offline, method), {"audio": -60.0}),
+        Probe(f"{method}, stream", functools.partial(_stream, method), {"audio": -60.0}),
+    ]
+
+
+def reference(probe: Probe) -> Results:
+    """The probe's results in float64 on the host. Optimising that code would double the time."""
+    before = {name: x for name, x in jax.config.values.items() if name == _HASTY}
+    for name in before:  # Not every version of JAX has it.
+        jax.config.update(name, True)
+    try:
+        with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+            return jax.device_get(probe.run())
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+
+
+def error_db(found: Any, expected: Any) -> float:
+    """The norm of the error over that of what was expected. NaN if either is not finite."""
+    found, expected = (
+        np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree)]) for tree in (found, expected)
+    )
+    with np.errstate(all="ignore"):
+        return float(20 * np.log10(np.linalg.norm(found - expected) / np.linalg.norm(expected)))
+
+
+@contextmanager
+def rounded_products(bits: int) -> Iterator[None]:
+    """Round the operands of every float32 matrix product to a mantissa of so many bits.
+
+    That is what an accelerator does that ignores our requests for full precision. A CPU has no
+    such mode, so the rounding is traced into each program.
+    """
+    product = jax.lax.dot_general_p.bind
+
+    def rounded(x: jax.Array) -> jax.Array:
+        if x.dtype == jnp.complex64:
+            return jax.lax.complex(rounded(x.real), rounded(x.imag))
+        return jax.lax.reduce_precision(x, 8, bits) if x.dtype == jnp.float32 else x
+
+    def bind(*operands: jax.Array, **parameters: Any) -> jax.Array:
+        return product(*map(rounded, operands), **parameters)
+
+    jax.clear_caches()
+    try:
+        with mock.patch.object(jax.lax.dot_general_p, "bind", bind):
+            yield
+    finally:
+        jax.clear_caches()

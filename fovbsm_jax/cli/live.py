@@ -212,9 +212,9 @@ def _summarise(session: "Session", card: "Card", tracker: "HeadTracker | None") 
     print(
         f"Played {session.time_s:.1f} s at {card.rate_hz} Hz with a load of {load:.0%}. "
         f"{card.dropped} of {card.blocks} blocks were dropped."
-        + " A longer --buffer-ms, or --no-compare, drops fewer."
-        * bool(card.dropped)
     )
+    if card.dropped:
+        print("To drop fewer, try a longer --buffer-ms, --no-compare or a lower --rate.")
     if card.skipped_samples:
         print(f"{card.skipped_samples / card.rate_hz:.1f} s of input were skipped to catch up.")
     if tracker and tracker.malformed:

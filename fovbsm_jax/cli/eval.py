@@ -10,6 +10,7 @@ import tyro
 
 from fovbsm_jax.cli.progress import progress_bar
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.evaluation import FIXED_APERTURE_DEG
 
 _USUAL_DATA = Path("data/generated/paper")
 _CUE_AZIMUTHS = 121
@@ -67,7 +68,7 @@ class Options(ScoringOptions):
     """Add BAM-Q, GPSMq, PESQ and Zimtohrli. This is slow, and needs the extra `perceptual`."""
     excerpts: int = 3
     """How many scenes or recordings the report plays. With 0 it holds no audio."""
-    aperture: tuple[float, float] = (36.0, 80.0)
+    aperture: tuple[float, float] = FIXED_APERTURE_DEG
     """For net-fixed-aperture: the half-widths in azimuth and elevation. The paper's mean is
     the default."""
     gain_db: float = 0.0

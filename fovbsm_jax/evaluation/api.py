@@ -15,6 +15,7 @@ import numpy as np
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError, InputWarning
+from fovbsm_jax.evaluation import FIXED_APERTURE_DEG
 from fovbsm_jax.evaluation.reports.pages import staged
 from fovbsm_jax.evaluation.reports.report import Excerpt, choose_excerpts, report_page
 from fovbsm_jax.evaluation.results import FILES, Evaluation
@@ -43,7 +44,6 @@ from fovbsm_jax.simulation.dataset import Dataset
 OnProgress = Callable[[int, int], None]
 _COUNTS = {"scenes": (1, 10**9), "cue_azimuths": (0, 1201), "excerpts": (0, 20)}
 _LOUDEST_GAIN_DB = 120
-_APERTURE_DEG = Settings().aperture_deg
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Request:
     split: str = "test"
     scenes: int | None = None
     models: Sequence[StrPath] = ()
-    aperture_deg: tuple[float, float] = _APERTURE_DEG
+    aperture_deg: tuple[float, float] = FIXED_APERTURE_DEG
     gain_db: float = 0.0
     cue_azimuths: int = 0
     speech: StrPath | None = None
@@ -228,7 +228,7 @@ def evaluate(
     split: str = "test",
     scenes: int | None = None,
     models: Sequence[StrPath] = (),
-    aperture_deg: tuple[float, float] = _APERTURE_DEG,
+    aperture_deg: tuple[float, float] = FIXED_APERTURE_DEG,
     gain_db: float = 0.0,
     cue_azimuths: int = 0,
     speech: StrPath | None = None,

@@ -8,10 +8,7 @@ from fixtures.synthetic import synthetic_hrtf
 from hypothesis import given, settings, strategies as st
 
 from fovbsm_jax.acoustics.arrays import BUILT_IN
-from fovbsm_jax.acoustics.directions import (
-    fibonacci_grid,
-    unit_vector,
-)
+from fovbsm_jax.acoustics.directions import fibonacci_grid, unit_vector
 from fovbsm_jax.filters.apply import reproduced_hrtf
 from fovbsm_jax.filters.masks import FieldOfView, hard_mask, soft_mask
 from fovbsm_jax.filters.rig import design_filters, prepare_rig, turn_head
@@ -20,7 +17,7 @@ from fovbsm_jax.metrics.cues import itd_s
 pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
 seeded = settings(derandomize=True, deadline=None, max_examples=30, database=None)
 angles = st.floats(-360, 360)
-FRONT, LEFT, UP = np.eye(3)
+FRONT = np.eye(3)[0]
 GRID = fibonacci_grid(400)
 
 

@@ -20,6 +20,7 @@ from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
 from fovbsm_jax.acoustics.stft import bin_frequencies
+from fovbsm_jax.compiling.options import tuned_jit
 from fovbsm_jax.filters.apply import convolve, reproduced_hrtf
 from fovbsm_jax.filters.masks import FieldOfView, soft_mask
 from fovbsm_jax.filters.solve import Design, Magls, prepare_design, solve
@@ -64,7 +65,7 @@ def _solve(magls: Magls) -> Results:
     """One design, and a batch that the devices share. XLA gets other products for each."""
     frequencies_hz, grid = bin_frequencies(RATE_HZ), fibonacci_grid()
 
-    @jax.jit
+    @tuned_jit
     def prepare(hrtf: Responses) -> tuple[Design, jax.Array]:
         steering = BUILT_IN[ARRAY].steering(frequencies_hz, grid)
         ears = hrtf.at(frequencies_hz, grid)
@@ -74,12 +75,12 @@ def _solve(magls: Magls) -> Results:
     views = np.random.default_rng(0).uniform((-60, -20, 20, 20), (60, 20, 70, 50), (_VIEWS, 4))
     views = np.resize(views, (-(-_VIEWS // jax.device_count()) * jax.device_count(), 4))
     prepared = prepare(load_hrtf())
-    if jax.config.jax_enable_x64:  # The reference, on one device.
-        summed = jax.jit(_gradient)(prepared, views)
+    if jnp.result_type(float) == jnp.float64:  # The reference, on one device.
+        summed = tuned_jit(_gradient)(prepared, views)
     else:
-        sharded = jax.jit(functools.partial(summed_over_shares, _gradient))
+        sharded = tuned_jit(functools.partial(summed_over_shares, _gradient))
         summed = sharded(distribute(prepared), distribute(views, split=True))
-    return {"responses": jax.jit(_responses)(prepared, views[0]), "sharded gradient": summed}
+    return {"responses": tuned_jit(_responses)(prepared, views[0]), "sharded gradient": summed}
 
 
 def _responses(prepared: tuple[Design, jax.Array], view: jax.Array) -> jax.Array:
@@ -102,7 +103,7 @@ def _with_gradient(render: Callable[..., jax.Array], *arguments: Any) -> Results
         audio = render(*arguments)
         return jnp.sum(audio**2), audio
 
-    gradient, audio = jax.jit(jax.grad(energy, has_aux=True))(*arguments)
+    gradient, audio = tuned_jit(jax.grad(energy, has_aux=True))(*arguments)
     return {"audio": audio, "gradient": gradient}
 
 

@@ -105,9 +105,9 @@ def run(options: Options) -> int:
     batch_size = _SCENES_PER_DEVICE * devices if options.batch_size is None else options.batch_size
     if batch_size < 1 or batch_size % devices:
         raise InputError(f"--batch-size {batch_size}: give a positive multiple of {devices}.")
-    if jax.config.jax_enable_x64:
+    if jax.config.values["jax_enable_x64"]:
         raise InputError("JAX_ENABLE_X64 is on, so there is no float32 to check. Unset it.")
-    if (platforms := jax.config.jax_platforms) and "cpu" not in platforms:
+    if (platforms := jax.config.values["jax_platforms"]) and "cpu" not in platforms:
         raise InputError(f"float64 needs the host too: set JAX_PLATFORMS={platforms},cpu")
     choose_method(method)
     load_training_recipe(options.recipe)

@@ -17,13 +17,16 @@ LAYERS = [
     "metrics",
     "io",
     "compiling",
+    "locating",
     "simulation",
     "microphones",
     "methods",
     "rendering",
+    "live",
     "training",
     "evaluation",
     "listening",
+    "checking",
     "cli",
 ]
 FILE_AND_SCREEN = {"soundfile", "sofar", "netCDF4", "pathlib", "matplotlib", "rich", "os"}

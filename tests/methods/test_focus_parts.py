@@ -8,9 +8,9 @@ from checked import random_complex
 import fovbsm_jax as fb
 from fovbsm_jax.acoustics.arrays import FreeFieldArray
 from fovbsm_jax.filters.rig import design_variants
+from fovbsm_jax.locating.likelihood import tabled_quadratic, tabulate
+from fovbsm_jax.locating.symmetry import blindness, likeliest
 from fovbsm_jax.methods.focus.lessons import BareRig, Lesson
-from fovbsm_jax.methods.focus.likelihood import tabled_quadratic, tabulate
-from fovbsm_jax.methods.focus.symmetry import blindness, likeliest
 from fovbsm_jax.methods.focus.traits import PROBES, describe_device, probe_excess
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion")

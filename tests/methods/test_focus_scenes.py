@@ -7,8 +7,8 @@ import pytest
 
 import fovbsm_jax as fb
 from fovbsm_jax.compiling.options import tuned_jit
+from fovbsm_jax.locating.evidence import Evidence
 from fovbsm_jax.methods.focus import method
-from fovbsm_jax.methods.focus.evidence import Evidence
 from fovbsm_jax.methods.focus.tracking import keep_pace, start_pace
 from fovbsm_jax.rendering.mixer import make_plan
 
@@ -60,7 +60,7 @@ def test_focus_finds_no_source_in_diffuse_noise_and_does_no_harm(renderer, simul
 def test_focus_updates_at_once_for_a_new_sound_seldom_for_an_old_one_and_never_in_a_pause():
     def evidence(direction):
         onsets = jnp.diag(jnp.eye(3)[direction])[None].astype(jnp.complex64)
-        return Evidence(onsets, onsets, jnp.ones(1), onsets)
+        return Evidence(onsets, onsets, jnp.ones(1), onsets, jnp.ones(()))
 
     keep, pace, updates = jax.jit(keep_pace), start_pace(evidence(0)), []
     for hop in range(100):

@@ -17,8 +17,8 @@ from fovbsm_jax.acoustics.numerics import einsum, power, safe_abs
 from fovbsm_jax.filters.inverse import multiply
 from fovbsm_jax.filters.rig import Rig, solved_bins
 from fovbsm_jax.filters.solve import Columns, Filters
+from fovbsm_jax.locating.evidence import BAND_BINS
 from fovbsm_jax.methods.focus.controls import Balance
-from fovbsm_jax.methods.focus.evidence import BAND_BINS
 from fovbsm_jax.methods.focus.scales import bounded, log_scale
 from fovbsm_jax.methods.focus.traits import Traits, ear_shares
 

@@ -12,19 +12,13 @@ from jaxtyping import Array
 
 from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources, design_filters
+from fovbsm_jax.locating.evidence import Evidence, evidence_shapes, gather_evidence
+from fovbsm_jax.locating.search import MOST_SOURCES, Findings, nothing_found, place_source
 from fovbsm_jax.methods.focus.caution import with_caution
 from fovbsm_jax.methods.focus.controls import Controls
-from fovbsm_jax.methods.focus.evidence import Evidence, evidence_shapes, gather_evidence
 from fovbsm_jax.methods.focus.plan import make_plan
 from fovbsm_jax.methods.focus.refiner import Refiner
-from fovbsm_jax.methods.focus.search import (
-    MOST_SOURCES,
-    Findings,
-    nothing_found,
-    place_source,
-    prepare_searcher,
-)
-from fovbsm_jax.methods.focus.segments import stretches
+from fovbsm_jax.methods.focus.search import prepare_searcher
 from fovbsm_jax.methods.focus.summary import (
     Summary,
     search_estimate,
@@ -43,6 +37,7 @@ from fovbsm_jax.methods.interface import (
     Stretch,
 )
 from fovbsm_jax.methods.reports import describe_sources
+from fovbsm_jax.methods.segments import CutCosts, stretches
 
 _prepare_searcher = stored_jit(prepare_searcher)
 
@@ -124,7 +119,8 @@ class Focus:
 
     def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
         _listen.ahead(self, rig, evidence_shapes(rig))
-        return stretches(rig, self.searcher, functools.partial(_listen, self, rig), hops, count)
+        listen = functools.partial(_listen, self, rig)
+        return stretches(rig, self.searcher, listen, hops, count, CutCosts())
 
     def start_track(self, rig: Rig) -> tuple[Track, Any]:
         silence = jnp.zeros((rig.array.count, HISTORY + 1, rig.hop + 1), rig.design.whitener.dtype)
@@ -144,7 +140,7 @@ class Focus:
 
         def search() -> tuple[Track, Any]:
             slot = (pace.updates - 1) % self.most_sources
-            found = place_source(rig, self.searcher, evidence, track.findings, slot)
+            found = place_source(rig, self.searcher, evidence.of_onsets, track.findings, slot)
             return track._replace(findings=found), estimate
 
         def conclude() -> tuple[Track, Any]:

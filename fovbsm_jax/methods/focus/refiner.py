@@ -13,11 +13,11 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from fovbsm_jax.acoustics.numerics import einsum
-from fovbsm_jax.filters.design import REGULARISATION
 from fovbsm_jax.filters.rig import Estimate, Rig
+from fovbsm_jax.filters.solve import REGULARISATION
+from fovbsm_jax.locating.evidence import BAND_BINS, MOST_BANDS
 from fovbsm_jax.methods.focus.balance import BALANCE_CONTROLS, BALANCE_FEATURES
 from fovbsm_jax.methods.focus.controls import Balance, Controls, Fill, Gate
-from fovbsm_jax.methods.focus.evidence import BAND_BINS, MOST_BANDS
 from fovbsm_jax.methods.focus.scales import bounded
 from fovbsm_jax.methods.focus.summary import (
     BAND_FEATURES,
@@ -69,7 +69,8 @@ class _PerBand(NamedTuple):
 
 def _output(inputs: int, outputs: int, rngs: nnx.Rngs, scale: float = 0.01) -> nnx.Linear:
     """A layer that starts near zero, so that training starts from the fitted model."""
-    return nnx.Linear(inputs, outputs, kernel_init=nnx.initializers.normal(scale), rngs=rngs)
+    start = nnx.initializers.normal(scale)
+    return nnx.Linear(inputs, outputs, kernel_init=start, precision="highest", rngs=rngs)
 
 
 def _normal(rngs: nnx.Rngs, scale: float, *shape: int) -> nnx.Param:

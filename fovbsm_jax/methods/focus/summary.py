@@ -10,26 +10,26 @@ from jaxtyping import Array, Complex, Float
 from fovbsm_jax.acoustics.numerics import einsum, normalise
 from fovbsm_jax.acoustics.shapes import check_shape
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources
-from fovbsm_jax.methods.fixed import TUNED_REGULARISATION
-from fovbsm_jax.methods.focus.evidence import (
+from fovbsm_jax.locating.evidence import (
     BAND_BINS,
     MOST_BANDS,
     Evidence,
     clip_evidence,
     unit_trace,
 )
-from fovbsm_jax.methods.focus.likelihood import fit_field, fit_strengths, own_noise, quadratic
-from fovbsm_jax.methods.focus.scales import bounded, log_scale
-from fovbsm_jax.methods.focus.search import (
+from fovbsm_jax.locating.likelihood import fit_field, fit_strengths, own_noise, quadratic
+from fovbsm_jax.locating.search import (
     COARSE_BANDS,
     MOST_SOURCES,
     Findings,
-    Searcher,
     band_steering,
     coarse_gains,
     find_sources,
     from_origin,
 )
+from fovbsm_jax.methods.fixed import TUNED_REGULARISATION
+from fovbsm_jax.methods.focus.scales import bounded, log_scale
+from fovbsm_jax.methods.focus.search import Searcher
 from fovbsm_jax.methods.focus.traits import DEVICE_FEATURES, PROBES, Traits, probe_excess
 
 BAND_FEATURES = 13
@@ -126,7 +126,7 @@ def summarise_found(rig: Rig, searcher: Searcher, evidence: Evidence, found: Fin
         nearness[None] / 3,
         log_scale(field.noise[:, None], 1e-4) / 2 + 1.5,
         log_scale(misfit[:, None], 0.01) + 1,
-        log_scale(evidence.samples[:, None], 1) - 1,
+        log_scale(evidence.of_onsets.samples[:, None], 1) - 1,
         4 * height - 2,
         jnp.log(height) + 1,
     ]
@@ -146,7 +146,7 @@ def summarise_found(rig: Rig, searcher: Searcher, evidence: Evidence, found: Fin
         ),
         mic_noise,
         evidence.plain,
-        evidence.samples,
+        evidence.of_onsets.samples,
     )
 
 
@@ -154,7 +154,9 @@ def summarise_evidence(
     rig: Rig, searcher: Searcher, evidence: Evidence, most: int = MOST_SOURCES
 ) -> Summary:
     """Search, then describe."""
-    return summarise_found(rig, searcher, evidence, find_sources(rig, searcher, evidence, most))
+    return summarise_found(
+        rig, searcher, evidence, find_sources(rig, searcher, evidence.of_onsets, most)
+    )
 
 
 def summarise_clip(

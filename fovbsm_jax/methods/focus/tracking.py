@@ -7,8 +7,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.filters.rig import Sources
-from fovbsm_jax.methods.focus.evidence import Evidence, unit_trace
-from fovbsm_jax.methods.focus.search import Findings
+from fovbsm_jax.locating.evidence import Evidence, unit_trace
+from fovbsm_jax.locating.search import Findings
 from fovbsm_jax.methods.interface import Moment
 
 
@@ -91,4 +91,5 @@ def remember(old: Evidence, new: Evidence, sounding: Array) -> Evidence:
         energy * old.energy + new.energy,
         onsets**2 * old.squares + new.squares,
         _PLAIN.kept(news, sounding) * old.plain + new.plain,
+        onsets * old.rises + new.rises,
     )

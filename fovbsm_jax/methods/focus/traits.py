@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from fovbsm_jax.acoustics.arrays import MeasuredArray
 from fovbsm_jax.acoustics.numerics import einsum, power
 from fovbsm_jax.filters.rig import Rig
-from fovbsm_jax.methods.focus.evidence import band_count, diffuse_eigenvalues, in_bands
+from fovbsm_jax.locating.evidence import band_count, diffuse_eigenvalues, in_bands
 from fovbsm_jax.methods.focus.scales import log_scale
 
 DEVICE_FEATURES = 9

@@ -12,9 +12,9 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import SILENT, einsum, power
 from fovbsm_jax.filters.apply import mix
+from fovbsm_jax.locating.evidence import onset_weights
 from fovbsm_jax.methods.focus.balance import Expectation
 from fovbsm_jax.methods.focus.controls import Gate
-from fovbsm_jax.methods.focus.evidence import onset_weights
 from fovbsm_jax.methods.focus.filling import Filling
 from fovbsm_jax.methods.focus.scales import log_scale
 from fovbsm_jax.methods.interface import HISTORY, Spectra

@@ -1,4 +1,4 @@
-"""What `focus` keeps of a recording: spatial covariances in 64 bands up to 8 kHz.
+"""What the search keeps of a recording: spatial covariances in 64 bands up to 8 kHz.
 
 They are sums over frames, so clips, segments and running averages all come from one function.
 Vectors are whitened first, which makes a diffuse field's covariance the identity for any array.
@@ -14,14 +14,28 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, power
 from fovbsm_jax.filters.rig import Rig, solved_bins
-from fovbsm_jax.methods.interface import HISTORY
 
+HISTORY = 4
+"""The frames before an onset, above which it must rise."""
 BAND_BINS = 4
 MOST_BANDS = 64
 NOISE_FLOOR = 1e-3
 """The sensor noise that whitening allows for, relative to the diffuse field."""
 _ONSET_RATIO = 30.0
 """A point counts as a quarter of an onset when it rises 15 dB over the frames before it."""
+
+
+class Onsets(NamedTuple):
+    """The part of the evidence that shows where sources are."""
+
+    sums: Complex[Array, "band mic mic"]
+    squares: Float[Array, " band"]
+    rises: Float[Array, ""]
+
+    @property
+    def samples(self) -> Float[Array, " band"]:
+        """Their effective number."""
+        return unit_trace(self.sums)[1] ** 2 / (self.squares + 1e-36)
 
 
 class Evidence(NamedTuple):
@@ -35,11 +49,13 @@ class Evidence(NamedTuple):
     """The sum of the onsets' squared weights, which gives their effective number."""
     plain: Complex[Array, "mic mic solved_bin"]
     """The sum of xxᴴ as recorded, in each bin that is solved: what filters can be tried on."""
+    rises: Float[Array, ""]
+    """How many full onsets the mean bin has had. Steady sound adds few, and a decay fewer."""
 
     @property
-    def samples(self) -> Float[Array, " band"]:
-        """The effective number of onsets."""
-        return unit_trace(self.onsets)[1] ** 2 / (self.squares + 1e-36)
+    def of_onsets(self) -> Onsets:
+        """What the search reads."""
+        return Onsets(self.onsets, self.squares, self.rises)
 
 
 def band_count(rig: Rig) -> int:
@@ -54,7 +70,8 @@ def evidence_shapes(rig: Rig) -> Evidence:
     by_band: Any = jax.ShapeDtypeStruct((bands, mics, mics), whitener.dtype)
     squares: Any = jax.ShapeDtypeStruct((bands,), rig.grid.dtype)
     plain: Any = jax.ShapeDtypeStruct((mics, mics, solved), whitener.dtype)
-    return Evidence(by_band, by_band, squares, plain)
+    rises: Any = jax.ShapeDtypeStruct((), rig.grid.dtype)
+    return Evidence(by_band, by_band, squares, plain, rises)
 
 
 def in_bands(values: Array | np.ndarray, bands: int) -> Array:
@@ -115,7 +132,8 @@ def gather_evidence(
     vectors, levels = whiten(whitener, spectra)
     now = levels[..., HISTORY:] * jnp.reshape(counts, (1, 1, -1))
     # The fourth root lets loud onsets count more, but not alone.
-    onsets = onset_weights(levels) * jnp.sqrt(jnp.sqrt(now))
+    rising = onset_weights(levels) * jnp.reshape(counts, (1, 1, -1))
+    onsets = rising * jnp.sqrt(jnp.sqrt(now))
 
     def covariance(weights: Array) -> Array:
         weighted = vectors * jnp.sqrt(weights)[:, :, None]
@@ -125,7 +143,8 @@ def gather_evidence(
 
     frames = spectra[:, HISTORY:, solved_bins(rig.rate_hz)] * jnp.reshape(counts, (1, -1, 1))
     plain = jnp.sum(frames[:, None] * jnp.conj(frames[None]), 2)
-    return Evidence(covariance(onsets), covariance(now), jnp.sum(onsets**2, (1, 2)), plain)
+    squares, rises = jnp.sum(onsets**2, (1, 2)), jnp.sum(rising.mean((0, 1)))
+    return Evidence(covariance(onsets), covariance(now), squares, plain, rises)
 
 
 def clip_evidence(rig: Rig, whitener: Array, spectra: Complex[Array, "mic frame bin"]) -> Evidence:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum
 from fovbsm_jax.filters.inverse import invert, multiply
-from fovbsm_jax.methods.focus.evidence import real_form
+from fovbsm_jax.locating.evidence import real_form
 
 Covariance = Complex[Array, "band mic mic"]
 Vectors = Float[Array, "band part_and_mic place"]

@@ -1,0 +1,266 @@
+"""Finding point sources from the recording alone: on a coarse grid, then off it, one by one."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from fovbsm_jax.acoustics.arrays import FreeFieldArray, MeasuredArray
+from fovbsm_jax.acoustics.numerics import einsum, normalise
+from fovbsm_jax.filters.rig import Rig, Sources
+from fovbsm_jax.locating.evidence import (
+    Onsets,
+    band_count,
+    diffuse_whitener,
+    in_bands,
+    real_form,
+    unit_trace,
+)
+from fovbsm_jax.locating.likelihood import (
+    Covariance,
+    Field,
+    Fit,
+    Table,
+    Vectors,
+    fit_field,
+    fit_strengths,
+    likelihood_gain,
+    quadratic,
+    tabled_quadratic,
+    tabulate,
+)
+from fovbsm_jax.locating.symmetry import Blindness, blindness, likeliest
+
+MOST_SOURCES = 3
+COARSE_BANDS = slice(1, None, 2)
+_RINGS = (0.5, 3.5, 8.0)
+"""The nearness of the coarse grids, in 1/m: 2 m, 0.29 m and 0.125 m."""
+_STRENGTHS = 4.0 ** np.arange(-2, 4)
+"""The strengths that are tried, from -12 to +18 dB."""
+_STEPS = 0.5 ** np.arange(5)
+_FIRST_ANGLE, _FIRST_NEARNESS = 0.08, 1.6
+"""The first step of the refinement, in radians and 1/m: half the spacing of the coarse grids."""
+_MOST_NEARNESS = 12.0
+_SAME_DIRECTION_COSINE = np.cos(np.radians(10))
+
+
+class Criterion(NamedTuple):
+    """What a source must add to the log-likelihood of an onset, in nats."""
+
+    least_gain: float = 0.08
+    """However much evidence there is, since no field is quite diffuse."""
+    chance_gain: float = 2.0
+    """Noise alone gains less than this over the number of independent onsets in a band."""
+    nearness_cost: float = 0.0
+    """A prior against near places, for each 1/m, which real onsets outweigh. Without them, as in a
+    room's decay, any mismatch of the microphones' levels would be taken for nearness."""
+
+
+_STRICT = Criterion()
+
+
+class Place(NamedTuple):
+    """Where a source is from the array's centroid. From there, direction and distance decouple."""
+
+    direction: Float[Array, "... 3"]
+    nearness: Float[Array, "..."]
+
+
+class Findings(NamedTuple):
+    """What the search made of some evidence."""
+
+    places: Place
+    gains: Float[Array, " source"]
+    """What each source adds to the log-likelihood of an onset, in nats."""
+    field: Field
+    """The strengths and the noise at the onsets."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SearchTables:
+    """The tables of the search for one rig.
+
+    Attributes:
+        bin_whitener: Makes a diffuse field's covariance the identity, in each bin.
+        whitener: Its mean over each band, in real form.
+        white_noise: The covariance of sensor noise after whitening.
+        places: The rig's grid at each of a few distances, the farthest first.
+        table: Their unit steering vectors in every second band, as the search reads them.
+        blind: The axes along which the array has no extent.
+    """
+
+    bin_whitener: Complex[Array, "band bin mic mic"]
+    whitener: Float[Array, "band part_and_mic part_and_mic"]
+    white_noise: Covariance
+    places: Place
+    table: Table
+    blind: Blindness
+
+
+def from_origin(rig: Rig, place: Place) -> tuple[Float[Array, "place 3"], Float[Array, " place"]]:
+    """The direction and nearness from the centre of the head, no nearer than 0.125 m."""
+    direction, nearness = place
+    if type(rig.array) is FreeFieldArray:
+        direction += nearness[:, None] * jnp.mean(rig.array.positions_m, 0)[None]
+        nearness /= jnp.maximum(jnp.linalg.norm(direction, axis=1), 1e-3)
+    elif isinstance(rig.array, MeasuredArray):
+        direction = einsum("xy,py->px", rig.array.span, direction)
+    return normalise(direction), jnp.minimum(nearness, 8)
+
+
+def band_steering(rig: Rig, whitener: Array, places: Place) -> Vectors:
+    """Whitened steering vectors at the centres of the bands."""
+    centres_hz = np.mean(in_bands(rig.frequencies_hz, band_count(rig)), 1)
+    steering = rig.array.steering(centres_hz, *from_origin(rig, places))
+    # Joining the parts first would keep XLA from vectorising the waves.
+    for_real, for_imag = jnp.split(whitener, 2, 2)
+    by_real = einsum("bmn,bnp->bmp", for_real, steering.real)
+    return by_real + einsum("bmn,bnp->bmp", for_imag, steering.imag)
+
+
+def search_tables(rig: Rig) -> SearchTables:
+    """The search covers the rig's grid: the whole sphere, or the measured part of it."""
+    rings = np.array(_RINGS if rig.array.models_distance else [0.0])
+    places = Place(jnp.tile(rig.grid, (len(rings), 1)), jnp.repeat(rings, len(rig.grid)))
+    bin_whitener = diffuse_whitener(rig)
+    whitener = bin_whitener.mean(1)
+    table = normalise(band_steering(rig, real_form(whitener), places)[COARSE_BANDS], 1)
+    white_noise = einsum("bmi,bin->bmn", whitener, whitener)
+    return SearchTables(
+        bin_whitener,
+        real_form(whitener),
+        white_noise,
+        places,
+        tabulate(table),
+        blindness(rig.array),
+    )
+
+
+def coarse_gains(fit: Fit, table: Table) -> Float[Array, "coarse_band place"]:
+    """The gain at each place of a table, for a source half as strong as the diffuse field."""
+    mics = fit.precision.shape[1]
+    both = tabled_quadratic(jnp.stack(fit)[:, COARSE_BANDS], table)
+    return likelihood_gain(both[:, 0], both[:, 1], mics / 2, mics)
+
+
+def _highest_places(places: Place, scores: Float[Array, " place"], count: int) -> Place:
+    """The best places whose directions are over 30° apart."""
+    directions, chosen = jnp.asarray(places.direction), []
+    for _ in range(count):
+        chosen.append(jnp.argmax(scores))
+        cosines = einsum("px,x->p", directions, directions[chosen[-1]])
+        scores = jnp.where(cosines > np.cos(np.radians(30)), -jnp.inf, scores)
+    return jax.tree.map(lambda x: jnp.asarray(x)[jnp.stack(chosen)], places)
+
+
+def _refine(
+    rig: Rig, tables: SearchTables, fit: Fit, bands: Array, nearness_cost: Array, place: Place
+) -> tuple[Place, Array, Array]:
+    """Pattern search with shrinking steps. Returns the place, its strength and its gain."""
+    depths = (0, -1, 1) if rig.array.models_distance else (0,)
+    stencil = jnp.array(list(itertools.product((0, -1, 1), (0, -1, 1), depths)), float)
+    strengths = jnp.asarray(_STRENGTHS)
+
+    def move(place: Place, step: Array) -> tuple[Place, Array]:
+        aside = jnp.eye(3)[jnp.argmin(jnp.abs(place.direction))]
+        first = normalise(jnp.cross(place.direction, aside))
+        shifts = (
+            stencil[:, :1] * first[None] + stencil[:, 1:2] * jnp.cross(place.direction, first)[None]
+        )
+        trials = Place(
+            normalise(place.direction[None] + _FIRST_ANGLE * step * shifts),
+            jnp.clip(place.nearness + _FIRST_NEARNESS * step * stencil[:, 2], 0, _MOST_NEARNESS),
+        )
+        vectors = band_steering(rig, tables.whitener, trials)
+        expected, found = (quadratic(part, vectors)[None] for part in fit)
+        gains = likelihood_gain(expected, found, strengths[:, None, None], rig.array.count)
+        gains = einsum("sbp,b->sp", gains, bands) - nearness_cost * trials.nearness[None]
+        strength, best = jnp.unravel_index(jnp.argmax(gains), gains.shape)
+        moved = Place(trials.direction[best], trials.nearness[best])
+        return moved, jnp.stack([strengths[strength], gains.max()])
+
+    place, path = jax.lax.scan(move, place, jnp.asarray(_STEPS))
+    return place, path[-1, 0], path[-1, 1]
+
+
+def nothing_found(tables: SearchTables, most: int = MOST_SOURCES) -> Findings:
+    """Room for `most` sources, all absent."""
+    bands, dtype = len(tables.whitener), tables.whitener.dtype
+    field = Field(jnp.zeros((bands, most), dtype), jnp.full(bands, 1e-3, dtype))
+    return Findings(
+        jax.tree.map(lambda x: jnp.asarray(x[:most]), tables.places),
+        jnp.zeros(most, dtype),
+        field,
+    )
+
+
+def as_talkers(rig: Rig, found: Findings, least_share: float, sure_gain: float) -> Sources:
+    """The sources from the centre of the head, each with its mean strength at the onsets.
+
+    Two kinds are absent. One in a better one's direction only makes up for a mismatch. One that
+    gains under `least_share` of what another does is most likely its reflection, unless it gains
+    `sure_gain` itself.
+    """
+    strengths, directions = found.field.strengths.mean(0), found.places.direction
+    gains = jnp.where(strengths > 0, found.gains, 0)
+    together = einsum("kx,jx->kj", directions, directions) > _SAME_DIRECTION_COSINE
+    bars = jnp.where(together, gains[None], jnp.minimum(least_share * gains, sure_gain)[None])
+    return Sources(*from_origin(rig, found.places), (strengths * (gains >= bars.max(1)))[None])
+
+
+def place_source(
+    rig: Rig,
+    tables: SearchTables,
+    evidence: Onsets,
+    found: Findings,
+    slot: Array,
+    peaks: int = 1,
+    criterion: Criterion = _STRICT,
+) -> Findings:
+    """Search afresh for one source, given the others. It stays only if it beats chance.
+
+    The highest `peaks` of the grid are refined. With a nearly flat array, a source that lies
+    between grid points can score lower there than its mirror image does.
+    """
+    onsets, _ = unit_trace(evidence.sums)
+    samples = evidence.samples
+    bands = (samples > 0) / jnp.maximum(jnp.sum(samples > 0), 1)
+    threshold = criterion.least_gain + criterion.chance_gain * jnp.sum(bands / (samples + 1))
+    nearness_cost = criterion.nearness_cost / (evidence.rises + 1e-3)
+    steer = functools.partial(band_steering, rig, tables.whitener)
+
+    others = found.field._replace(strengths=found.field.strengths.at[:, slot].set(0))
+    fit = fit_field(onsets, tables.white_noise, steer(found.places), others)
+    scores = einsum("b,bp->p", bands[COARSE_BANDS], coarse_gains(fit, tables.table))
+    scores -= nearness_cost * tables.places.nearness
+    starts = _highest_places(tables.places, scores, peaks)
+    refine = functools.partial(_refine, rig, tables, fit, bands, nearness_cost)
+    refined = jax.vmap(refine)(starts)
+    place, strength, gain = jax.tree.map(lambda x: x[jnp.argmax(refined[2])], refined)
+    place = place._replace(direction=likeliest(tables.blind, place.direction))
+    places = jax.tree.map(lambda many, one: many.at[slot].set(one), found.places, place)
+    field = others._replace(
+        strengths=others.strengths.at[:, slot].set(strength * (gain > threshold))
+    )
+    field = fit_strengths(onsets, tables.white_noise, steer(places), field, width=8, rounds=2)
+    return Findings(places, found.gains.at[slot].set(gain), field)
+
+
+def find_sources(
+    rig: Rig,
+    tables: SearchTables,
+    evidence: Onsets,
+    most: int = MOST_SOURCES,
+    criterion: Criterion = _STRICT,
+) -> Findings:
+    """Up to `most` sources, greedily; then the first again, since it was found among the others."""
+    place = functools.partial(place_source, rig, tables, evidence, peaks=2, criterion=criterion)
+    return jax.lax.fori_loop(
+        0, most + 1, lambda turn, found: place(found, turn % most), nothing_found(tables, most)
+    )

@@ -24,8 +24,11 @@ from fovbsm_jax.metrics.timbre import third_octaves
 
 _SMOOTHING_HZ = 30.0
 """The source's power spectrum is averaged over this width, so that it has no zeros."""
-_LEAST_POWER = 1e-9
+_LEAST_POWER = 1e-6
 """Of the source's mean power. It bounds the gain in bands that the source leaves empty."""
+_PASSBAND_HZ = (50.0, 150.0, 7150.0, 7550.0)
+"""The responses fade out beyond the measured bands. Speech is often absent there, and the
+recording's noise, divided by next to nothing, would pass for the first arrival."""
 _BEFORE_S, _AFTER_S, _TAPER_S = 0.002, 0.003, 0.001
 _CENTRES_HZ = 1000 * 2 ** (np.arange(-3, 9) / 3)
 """Third octaves from 500 Hz to 6.3 kHz."""
@@ -41,6 +44,8 @@ def _deconvolve(signals: Array, dry: Array, rate_hz: int) -> Float[Array, "... l
     mean = jnp.full(2 * half_width + 1, 1 / (2 * half_width + 1), padded.dtype)
     smoothed = jnp.convolve(padded, mean, "valid", precision="highest")
     inverse = jnp.conj(source) / (smoothed + _LEAST_POWER * smoothed.mean() + SILENT)
+    passband = np.interp(np.fft.rfftfreq(size, 1 / rate_hz), _PASSBAND_HZ, (0, 1, 1, 0))
+    inverse *= jnp.asarray(passband, smoothed.dtype)
     spectra = jnp.fft.rfft(signals, size)
     return jnp.fft.fftshift(jnp.fft.irfft(spectra * jnp.broadcast_to(inverse, spectra.shape)), -1)
 

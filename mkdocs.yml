@@ -13,15 +13,19 @@ nav:
   - Guides:
       - own-device.md
       - rendering.md
+      - live.md
+      - ambisonics.md
       - voice.md
       - devices.md
       - simulation.md
       - training.md
+      - check.md
       - own-method.md
       - evaluation.md
       - listening.md
   - Methods and results:
       - methods.md
+      - beam.md
       - focus.md
       - near-field.md
       - models.md
@@ -32,6 +36,7 @@ nav:
       - formats.md
       - upgrading.md
       - api.md
+      - contributing.md
 
 # A broken link or anchor is a warning, which fails the strict build.
 validation:

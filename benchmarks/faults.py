@@ -1,6 +1,6 @@
 """What a faulty microphone costs beyond leaving it out, and how often a healthy one is blamed.
 
-    python benchmarks/faults.py [--method focus] [--scenes 4] [--glasses FOLDER] [--only PART]
+    python benchmarks/faults.py [--method beam] [--scenes 4] [--glasses FOLDER] [--only PART]
 
 Each scene is 3 s of one talker in a room, on `aria5`, with another microphone spoiled. The cost is
 the NMSE over that of the same method and mode on the four others, in dB: the mean of the scenes.
@@ -142,7 +142,7 @@ def false_alarms(name: str, recordings: Iterator[tuple[np.ndarray, Layout, int]]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--method", default="focus")
+    parser.add_argument("--method", default="beam")
     parser.add_argument("--model", help="a model's folder, in place of the shipped one")
     parser.add_argument("--scenes", type=int, default=4)
     parser.add_argument("--glasses", type=Path)

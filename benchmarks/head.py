@@ -106,7 +106,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--methods", nargs="+", default=["bsm-tuned", "focus"])
+    parser.add_argument("--methods", nargs="+", default=["bsm-tuned", "beam"])
     parser.add_argument("--model", help="for all of the methods, in place of the shipped one")
     options = parser.parse_args()
     print("| Method | Sidebands, dB (worst tone) | Settling, ms |\n|---|---:|---:|")

@@ -1,6 +1,6 @@
 """How far a method raises sensor noise: with no source, and in the pauses between words.
 
-    python benchmarks/noise.py [--methods focus bsm] [--model DIR] [--arrays aria5 my.sofa]
+    python benchmarks/noise.py [--methods beam bsm] [--model DIR] [--arrays aria5 my.sofa]
 
 A figure is the output's level over one microphone's noise, in the worst octave and ear. "Pumping"
 is the range of the noise's level over the 128 ms windows of all pauses.
@@ -82,7 +82,7 @@ def renderers(method: str, array: fb.MicrophoneArray, model: str | None) -> dict
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--methods", nargs="+", default=["focus"])
+    parser.add_argument("--methods", nargs="+", default=["beam"])
     parser.add_argument("--model", help="for every method that is given")
     parser.add_argument("--arrays", nargs="+", default=["aria5", "aria7", "glasses4"])
     arguments = parser.parse_args()

@@ -273,7 +273,7 @@ def main() -> None:
     tables = ("offline", "gain", "simulated", "streamed")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--method", default="focus")
+    parser.add_argument("--method", default="beam")
     parser.add_argument("--model", type=Path, help="the default is the shipped model")
     parser.add_argument("--tables", nargs="+", choices=(*tables, "cost"), default=tables)
     parser.add_argument("--microphones", nargs="+", choices=MICROPHONES, default=list(MICROPHONES))

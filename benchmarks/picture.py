@@ -11,7 +11,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from fovbsm_jax.evaluation.figures import method_styles
 from fovbsm_jax.evaluation.results import read_results
 
-METHODS = ("bsm", "bsm-tuned", "fov", "net", "focus")
+METHODS = ("bsm", "bsm-tuned", "fov", "net", "beam")
 
 
 def draw(folder: Path) -> Figure:

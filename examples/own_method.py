@@ -1,4 +1,4 @@
-"""Train a small method of your own with your own loss, score it beside `focus`, and stream with it.
+"""Train a small method of your own with your own loss, score it beside `beam`, and stream with it.
 
 python examples/own_method.py [DATA [OUT]]    # DATA is a folder that `fovbsm simulate` wrote.
 """
@@ -42,7 +42,7 @@ if __name__ == "__main__":
     out = sys.argv[2] if len(sys.argv) > 2 else "runs/beams"
     recipe = {"learning_rate": 0.03, "crop_s": 1.0, "train_scenes": 800, "validation_scenes": 32}
     trained = fb.train(Beams, data, out, loss=my_loss, recipe=recipe, epochs=2, batch_size=8)
-    print(fb.evaluate({"beams": trained, "focus": "focus"}, data, f"{out}/eval", scenes=60))
+    print(fb.evaluate({"beams": trained, "default": "beam"}, data, f"{out}/eval", scenes=60))
 
     scenes = fb.Dataset(data)
     stream = fb.StreamRenderer(fb.load_model(out, Beams), scenes.array, scenes.hrtf)

@@ -49,6 +49,7 @@ from .io.arrays import (
     save_array_sofa as save_array_sofa,
 )
 from .io.hrtf import load_hrtf as load_hrtf
+from .methods.beam.render import render_beam as render_beam
 from .methods.engine import Engine as Engine
 from .methods.focus.search import Searcher as Searcher, prepare_searcher as prepare_searcher
 from .methods.focus.summary import locate_sources as locate_sources

@@ -9,7 +9,8 @@ from fixtures.settings import QUICK_COMPILING, RARE_COLLECTING, jax_settings
 
 gc.set_threshold(*RARE_COLLECTING)
 
-_SLOWEST_FOLDERS_FIRST = ("training", "rendering", "api", "evaluation")
+_SLOWEST_FOLDERS_FIRST = ("training", "methods", "rendering", "api", "evaluation")
+_RENDERING_FOLDERS = ("rendering", "methods", "metrics", "evaluation", "listening", "api")
 
 
 def pytest_collection_modifyitems(items):
@@ -39,7 +40,7 @@ def _temporary_cache(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def _quick_compiling_of_renderers(request):
     """Compiling takes most of the time of these tests, and of the processes that they start."""
-    renders = request.path.parent.name in ("rendering", "evaluation", "listening", "api")
+    renders = request.path.parent.name in _RENDERING_FOLDERS
     settings = QUICK_COMPILING if renders else {}
     with jax_settings(settings), pytest.MonkeyPatch.context() as patch:
         for name, value in settings.items():

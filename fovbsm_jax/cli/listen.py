@@ -38,7 +38,7 @@ class Prepare:
     hrtf: Path | None = None
     """A SOFA file. The default is the KU100."""
     model: tuple[Path, ...] = ()
-    """Model folders to use instead of the shipped net and focus."""
+    """Model folders to use instead of the shipped ones."""
     anchor: bool = False
     """Add the reference low-passed at 3.5 kHz and at 7 kHz."""
     headphone_filter: Path | None = None

@@ -20,9 +20,9 @@ class Options:
     out: Path = Path("runs/compact")
     """The run's folder, or gs://BUCKET/FOLDER. The best weights go to OUT/model."""
     method: str | None = None
-    """net, focus, or your own Flax module as MODULE:CLASS. The default is the recipe's."""
+    """net, beam, focus, or your own Flax module as MODULE:CLASS. The default is the recipe's."""
     recipe: str | None = None
-    """A TOML file, or a name such as compact, paper, paper-narrow or focus. The default is the
+    """A TOML file, or a name such as compact, paper, paper-narrow or beam. The default is the
     recipe of --init, or else that of --method, or else compact."""
     init: str | None = None
     """Start from this model's weights: a folder, or the name of a shipped model."""

@@ -36,6 +36,8 @@ class Batch(NamedTuple):
     """What `Learning.summarise` gives. The step computes it if it does not come from the cache."""
     seeds: UInt32[Array, "*batch"] | None = None
     """A number for each scene and step, from which dropout and the like draw."""
+    dry: Float[Array, "*batch sample"] | None = None
+    """What the loudest talker played, if the loss needs it. Zeros where it is not known."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,11 @@ class LossWeights:
         treble: For the output's level in the treble.
         coherence: For the coherence between the ears.
         band_ild: For the output's level difference, band by band.
+        compressed: This and those below are for `beam`, which takes the four above too. For the
+            error of compressed magnitudes, in which quiet passages count.
+        direct_colouration: For the spectrum of the direct sound.
+        direct_ild: For its level difference.
+        direct_ipd: For its phase difference, in degrees.
 
     Example:
         >>> import fovbsm_jax as fb
@@ -74,6 +81,15 @@ class LossWeights:
     treble: float = 0.0
     coherence: float = 0.0
     band_ild: float = 0.0
+    compressed: float = 0.0
+    direct_colouration: float = 0.0
+    direct_ild: float = 0.0
+    direct_ipd: float = 0.0
+
+
+def needs_dry(weights: LossWeights) -> bool:
+    """Whether a term of the direct sound counts."""
+    return bool(weights.direct_colouration or weights.direct_ild or weights.direct_ipd)
 
 
 def total_loss(terms: Mapping[str, ArrayLike], weights: LossWeights = LossWeights()) -> Array:
@@ -200,13 +216,17 @@ class Learning(abc.ABC):
     def attempt(self, module: Any, rig: Rig, context: Any, scene: Batch) -> tuple[Estimate, Plan]:
         """What the module makes of one row of a batch. A user's loss is taken on this."""
 
+    def output(self, module: Any, rig: Rig, context: Any, scene: Batch, plan: Plan) -> Spectra:
+        """The binaural STFT of one row of a batch, for which `attempt` gave this plan."""
+        return plan_output(plan, stft(scene.microphones, rig.hop))
+
     def losses_by(self, loss: Loss, module: Any, rig: Rig, context: Any, batch: Batch) -> Terms:
         """The terms of a user's loss, with their total."""
 
         def one_scene(scene: Batch) -> Terms:
             estimate, plan = self.attempt(module, rig, context, scene)
             spectra = stft(scene.microphones, rig.hop)
-            output = plan_output(plan, spectra)
+            output = self.output(module, rig, context, scene, plan)
             reference = stft(scene.ears, rig.hop)
             signals, truth = (spectra, output, reference), (scene.angles_deg, scene.has_talker)
             return _as_terms(loss(Outcome(module, rig, estimate, plan.filters, *signals, *truth)))

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from flax import nnx
 
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.methods.beam.learning import BeamLearning
 from fovbsm_jax.methods.focus.learning import FocusLearning
 from fovbsm_jax.methods.focus.refiner import LATEST_REVISION
 from fovbsm_jax.methods.learning import Learning
@@ -13,10 +14,10 @@ from fovbsm_jax.methods.net.crnn import PRESETS, NetworkSize
 from fovbsm_jax.methods.net.learning import NetLearning
 from fovbsm_jax.methods.own import OwnLearning
 
-LearnedMethod = Literal["net", "focus", "own"]
+LearnedMethod = Literal["net", "focus", "beam", "own"]
 OWN: LearnedMethod = "own"
 """The kind of a user's module."""
-DEFAULT_RECIPES: dict[LearnedMethod, str] = {"net": "compact", "focus": "focus"}
+DEFAULT_RECIPES: dict[LearnedMethod, str] = {"net": "compact", "focus": "focus", "beam": "beam"}
 """The built-in methods that learn, the default one first, and the recipe that each takes."""
 
 
@@ -34,7 +35,7 @@ class Architecture:
     """What it takes to build a network.
 
     Attributes:
-        method: "net", "focus", or "own" for a user's module.
+        method: "net", "focus", "beam", or "own" for a user's module.
         mics: For `net`, the number of microphones.
         size: For `net`, the sizes of the CRNN.
         revision: Which form of the method's network it is. Later ones have more weights.
@@ -63,6 +64,8 @@ class Architecture:
         """How this network learns. The kind "own" needs the user's `module`."""
         if self.method == OWN:
             return OwnLearning(module)
+        if self.method == "beam":
+            return BeamLearning()
         if self.size is None:
             return FocusLearning(self.revision)
         return NetLearning(self.mics, self.size)
@@ -114,7 +117,7 @@ class Model:
     """A trained method. Give it as the method to `Renderer`, `StreamRenderer` or `evaluate`.
 
     Attributes:
-        architecture: Which network it is. `architecture.method` is "net", "focus" or "own".
+        architecture: Which network it is. `architecture.method` is "net", "focus", "beam" or "own".
         network: The Flax module with the trained weights.
         array_name: The array that it was trained with.
         array_signature: A few of that array's responses, to recognise it by.

@@ -92,7 +92,7 @@ def load_model(source: StrPath, method: Any = None) -> Model:
 
     Args:
         source: A model's folder, a training run's folder, or the name of a shipped model: "net",
-            "paper-narrow" or "focus".
+            "paper-narrow", "beam" or "focus".
         method: For a model of your own, its Flax module: the class, an instance with the sizes
             that it was trained with, or "module:Class". An instance is left unchanged.
 

@@ -12,10 +12,11 @@ import numpy as np
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.masks import FieldOfView
+from fovbsm_jax.locating.search import MOST_SOURCES
+from fovbsm_jax.methods.beam.method import Beam
 from fovbsm_jax.methods.engine import Adapter, adapt
 from fovbsm_jax.methods.fixed import TUNED_REGULARISATION, Bsm, FixedView
 from fovbsm_jax.methods.focus.method import Focus
-from fovbsm_jax.methods.focus.search import MOST_SOURCES
 from fovbsm_jax.methods.importing import as_method, import_method
 from fovbsm_jax.methods.interface import Method
 from fovbsm_jax.methods.model import Model
@@ -23,7 +24,7 @@ from fovbsm_jax.methods.model_files import fits_array, load_model
 from fovbsm_jax.methods.net.method import MEAN_APERTURE_DEG, PredictedView
 from fovbsm_jax.methods.voice.method import with_wearer
 
-DEFAULT = "focus"
+DEFAULT = "beam"
 BASELINE = "bsm"
 """The paper's baseline."""
 TUNED_BASELINE = "bsm-tuned"
@@ -76,6 +77,11 @@ BUILT_IN = {
         "The centre that net predicts, with fixed apertures.",
         lambda network, settings: PredictedView(network, _floats(settings.aperture_deg)),  # type: ignore[arg-type]
         "net",
+    ),
+    "beam": BuiltIn(
+        "Ours: a gated beam on each talker, through its own HRTF, and BSM for the rest.",
+        lambda network, settings: Beam(network, settings.most_sources),
+        "beam",
     ),
     "focus": BuiltIn(
         "Ours: point sources over a diffuse field, with a learned stage.",

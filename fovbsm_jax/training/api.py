@@ -162,7 +162,7 @@ def train(
 
     Args:
         method: A Flax NNX module with `estimate(rig, spectra)`, its class, or "module:Class".
-            Or "net" or "focus", a `Model` to train further, or None for the recipe's method.
+            Or "net", "beam" or "focus", a `Model` to train further, or None for the recipe's.
             A module that you give is left unchanged.
         data: The folder of a data set that `fovbsm simulate` wrote, or several.
         out: The run's folder, local or in a bucket. The best weights go to `out/model`.

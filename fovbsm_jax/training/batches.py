@@ -13,7 +13,7 @@ import grain
 import jax
 import numpy as np
 
-from fovbsm_jax.methods.learning import Batch
+from fovbsm_jax.methods.learning import Batch, needs_dry
 from fovbsm_jax.training.recipe import TrainingRecipe
 from fovbsm_jax.training.scenes import Scenes
 
@@ -42,7 +42,11 @@ def epoch_steps(scenes: Scenes, batch_size: int) -> int:
 
 
 def load_batch(
-    scenes: Scenes, rows: Sequence[Row], length: int, summaries: Summaries | None
+    scenes: Scenes,
+    rows: Sequence[Row],
+    length: int,
+    summaries: Summaries | None,
+    with_dry: bool = False,
 ) -> tuple[int, Batch]:
     """The rows' device, and their batch. For the length 0, no samples are read."""
     device = scenes.places[rows[0].scene].device
@@ -57,7 +61,10 @@ def load_batch(
         summary = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
     seeds = np.array([row.seed for row in rows], np.uint32)
     parts: tuple[Any, ...] = microphones, ears, labels[:, :2], labels[:, 2], labels[:, 3]
-    return device, Batch._make((*parts, summary, seeds))
+    dry = None
+    if with_dry:
+        dry = np.stack([scenes.dry(row.scene, row.where, length) for row in rows])
+    return device, Batch._make((*parts, summary, seeds, dry))
 
 
 class TrainingBatches:
@@ -115,7 +122,8 @@ class TrainingBatches:
             where, copy, seed = random.random(3)
             scene: Any = self._shuffled[group][turn * size + k]
             rows.append(Row(scene, where, copy, int(seed * 2**32)))
-        return load_batch(self._scenes, rows, self._length(epoch), self._summaries)
+        with_dry = needs_dry(self._recipe.loss)
+        return load_batch(self._scenes, rows, self._length(epoch), self._summaries, with_dry)
 
 
 def validation_rows(scenes: Scenes, size: int, host: int = 0, hosts: int = 1) -> list[list[Row]]:

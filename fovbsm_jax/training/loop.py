@@ -17,7 +17,7 @@ from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.locations import Location
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.stored import signature
-from fovbsm_jax.methods.learning import Batch, Loss
+from fovbsm_jax.methods.learning import Batch, Loss, needs_dry
 from fovbsm_jax.methods.model import Model
 from fovbsm_jax.methods.model_files import save_model
 from fovbsm_jax.methods.module_weights import with_weights
@@ -144,7 +144,7 @@ class Run:
         self._step_setting = functools.cache(self._distribute_setting)
 
     def _prepare_setting(self, device: int) -> Setting:
-        rig = self._devices[device].rig()
+        rig = self._devices[device].rig(self.job.recipe.magls)
         return Setting(rig, self.trainer.learning.context(rig))
 
     def _distribute_setting(self, device: int) -> Setting:
@@ -279,7 +279,8 @@ class Run:
             )
 
         def load(rows: list[Row]) -> tuple[int, Batch]:
-            return _uploaded(load_batch(scenes, rows, scenes.length, self._caches.get(scenes)))
+            cache, with_dry = self._caches.get(scenes), needs_dry(recipe.loss)
+            return _uploaded(load_batch(scenes, rows, scenes.length, cache, with_dry))
 
         sums: Counter = Counter()
         doa_only = progress.doa_only(recipe)

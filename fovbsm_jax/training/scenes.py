@@ -7,9 +7,11 @@ import numpy as np
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, prepare_rig
+from fovbsm_jax.filters.solve import Magls
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.stored import same_signature, signature
 from fovbsm_jax.simulation.dataset import Dataset
+from fovbsm_jax.simulation.storage import read_dry
 from fovbsm_jax.training.samples import Buffers, SampleFile
 
 _PROBE_DIRECTIONS = 16
@@ -39,9 +41,11 @@ class Device:
         grid = np.ravel(self.array.grid(_PROBE_DIRECTIONS)).round(4).tolist()
         self.signature = [*signature(self.array), *signature(self.hrtf), *grid, self._near_field]
 
-    def rig(self) -> Rig:
+    def rig(self, magls: Magls = "chain") -> Rig:
         """The rig that a method is given for this device's scenes."""
-        return prepare_rig(self.array, self.hrtf, self._rate_hz, near_field=self._near_field)
+        return prepare_rig(
+            self.array, self.hrtf, self._rate_hz, near_field=self._near_field, magls=magls
+        )
 
 
 class Devices(list[Device]):
@@ -71,6 +75,8 @@ class _Details(NamedTuple):
 
     label: tuple[float, float, bool]
     file: SampleFile | None
+    loudest: int | None
+    """Which talker that is, if there is one and it stands still."""
 
 
 class Scenes:
@@ -109,7 +115,9 @@ class Scenes:
             description, signals, _ = dataset[index]
             loudest = max(description.talkers, key=lambda talker: talker.level_db, default=None)
             label = (loudest.azimuth_deg, loudest.elevation_deg, True) if loudest else (0, 0, False)
-            self._known[scene] = _Details(label, SampleFile.behind(signals.microphones))
+            still = loudest and not loudest.walk_deg_per_s
+            which = description.talkers.index(loudest) if still else None
+            self._known[scene] = _Details(label, SampleFile.behind(signals.microphones), which)
         return self._known[scene]
 
     def label(self, scene: int) -> tuple[float, float, bool]:
@@ -128,3 +136,12 @@ class Scenes:
             ears[:] = signals.ears[:, start : start + length]
         else:
             file.read(int(where * (file.length - length)), (microphones, ears))
+
+    def dry(self, scene: int, where: float, length: int) -> np.ndarray:
+        """What the loudest talker played in the crop that `read` gives, or else silence."""
+        (dataset, index, _), loudest = self.places[scene], self._details(scene).loudest
+        dry = read_dry(dataset.folder, dataset.split, index)
+        if dry is None or loudest is None:
+            return np.zeros(length, np.float32)
+        start = int(where * (dry.shape[1] - length))
+        return dry[loudest, start : start + length]

@@ -37,6 +37,8 @@ def broken_calls(old, new):
             yield f"{name} has moved from place {place} to {new_place}"
         if isinstance(default, dict) and isinstance(new_default, dict):  # It may have new fields.
             new_default = {field: new_default.get(field) for field in default}
+        if name == "method" and new_default is None:
+            continue  # The model's kind, or else the default method, which may improve.
         if default not in (REQUIRED, new_default):
             yield f"{name} has the default {new_default!r}, not {default!r}"
     for name, (_, kind, default) in now.items():

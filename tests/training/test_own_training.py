@@ -178,6 +178,6 @@ def test_the_example_trains_scores_and_streams_its_method(tmp_path, monkeypatch,
     first, second = read_log(tmp_path)
     assert second["train_loss"] < first["train_loss"]
     methods = json.loads((tmp_path / "eval" / "results.json").read_text())["methods"]
-    assert methods.keys() == {"bsm", "beams", "focus"} and "beams" in capsys.readouterr().out
+    assert methods.keys() == {"bsm", "beams", "default"} and "beams" in capsys.readouterr().out
     streamed = np.concatenate(names["blocks"], 1)
     assert streamed.shape == (2, 1600) and 0.01 < streamed.std() < 1

@@ -11,6 +11,7 @@ import pytest
 from fixtures.synthetic import ROOM, TINY_RECIPE, VERSION_1, write_dataset
 from saved_runs import flat, last_checkpoint, read_log, train
 
+import fovbsm_jax as fb
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.errors import InputError, InputWarning
@@ -196,3 +197,21 @@ def test_a_warm_start_has_the_models_weights_and_recipe_without_its_first_phase(
     assert (run.job.recipe.learning_rate, run.job.recipe.doa_only_epochs) == (1e-2, 0)
     with np.load(VERSION_1 / "run/model/weights.npz") as stored:
         np.testing.assert_array_equal(flat(run.state.weights), flat(dict(stored)))
+
+
+def test_the_recipes_form_of_magls_reaches_the_rig(data, tmp_path):
+    run = Run(make_job(None, data, tmp_path, TINY_RECIPE, {"magls": "parallel"}))
+    assert run._setting(0).rig.design.fixed_phase is not None
+
+
+def test_beam_trains_from_nothing_and_stores_its_constants(data, tmp_path):
+    recipe = {"train_scenes": 4, "crop_s": 0.2, "learning_rate": 0.01, "epochs": 3}
+    rows = []
+    model = fb.train("beam", data, tmp_path, recipe=recipe, on_epoch=rows.append)
+    assert rows[-1]["validation_loss"] < rows[0]["validation_loss"]
+    assert rows[0]["validation_direct_ild"] > 0 and not any(row["skipped_steps"] for row in rows)
+    with np.load(tmp_path / "model/weights.npz") as stored:
+        assert stored["regularisations"] == pytest.approx(model.network.constants.regularisations)
+        changed = {**stored, "horizon_lift_db": np.float32(9)}
+    np.savez(tmp_path / "model/weights.npz", **changed)
+    assert load_model(tmp_path).network.constants.horizon_lift_db == 9

@@ -85,10 +85,17 @@ class VoicePath(NamedTuple):
     @classmethod
     def solve(cls, rig: Rig, tables: Tables, learned: Signature, typical_ears: Ears) -> "VoicePath":
         """The room's sound follows the rig's turned head, and the voice does not."""
-        signature, whitener = signature_of(tables.template, learned), tables.whitener
-        ears = ears_for(tables.template, typical_ears, signature)
         tuned = Estimate(regularisation=jnp.asarray(TUNED_REGULARISATION, rig.grid.dtype))
         filters = jnp.conj(design_filters(rig, tuned)).transpose(1, 2, 0)
+        return cls.beside(filters, tables, learned, typical_ears)
+
+    @classmethod
+    def beside(
+        cls, filters: Array, tables: Tables, learned: Signature, typical_ears: Ears
+    ) -> "VoicePath":
+        """With these c* for all that is not the voice."""
+        signature, whitener = signature_of(tables.template, learned), tables.whitener
+        ears = ears_for(tables.template, typical_ears, signature)
         white = jnp.sum(whitener * signature[None], 1)
         length = jnp.sum(power(white), 0) + SILENT
         beam = jnp.sum(whitener * jnp.conj(white)[:, None], 0) / length[None]

@@ -38,7 +38,7 @@ class Template(NamedTuple):
 
 
 def make_template(
-    typical: np.ndarray, microphones: np.ndarray | None = None, ears: np.ndarray | None = None
+    typical: np.ndarray, microphones: np.ndarray | None, ears: np.ndarray | None, channels: int
 ) -> Template:
     """From a typical mouth's response and any enrolled ones, which are 0 outside their band."""
 
@@ -53,7 +53,7 @@ def make_template(
     parts: Any = (
         start,
         np.where(recorded, microphones, typical),
-        np.zeros((2, typical.shape[1]), typical.dtype) if ears is None else ears,
+        np.zeros((channels, typical.shape[1]), typical.dtype) if ears is None else ears,
         recorded,
         excess / (np.sum(excess**2, 0) + 1e-4),
     )

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex
 
+from fovbsm_jax.filters.ambisonics import is_ambisonic
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.methods.voice.enrolled import Voice
 from fovbsm_jax.methods.voice.fit import require_fit
@@ -36,7 +37,10 @@ def prepare_tables(
         microphones = microphones[list(mics or range(len(microphones)))]
         # With the shapes kept, one compiled program serves with and without an enrolment.
         mouths = np.broadcast_to(microphones.T[BINS, :, None], mouths.shape)
-    template = make_template(geometry.typical(), microphones, ears)
+    channels = rig.design.magnitudes.shape[1]
+    template = make_template(
+        geometry.typical(), microphones, None if is_ambisonic(rig) else ears, channels
+    )
     whitener: Array = geometry.whitener()  # type: ignore[assignment]
     types = {"f": rig.grid.dtype, "c": rig.design.whitener.dtype}
     return jax.tree.map(

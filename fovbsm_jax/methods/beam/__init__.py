@@ -1,0 +1,1 @@
+"""`beam`: a beam on each talker, sent through its own HRTF, and BSM for the rest."""

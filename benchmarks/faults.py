@@ -25,7 +25,7 @@ from fovbsm_jax.microphones.survey import survey
 from fovbsm_jax.microphones.watch import Watch
 from fovbsm_jax.rendering.blocks import blocks_of
 from fovbsm_jax.simulation.description import Fault
-from fovbsm_jax.simulation.faults import add_faults
+from fovbsm_jax.simulation.noise import add_faults
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
 from fovbsm_jax.simulation.speech import read_speech
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from fovbsm_jax.evaluation.figures import method_styles
+from fovbsm_jax.evaluation.reports.figures import method_styles
 from fovbsm_jax.evaluation.results import read_results
 
 METHODS = ("bsm", "bsm-tuned", "fov", "net", "beam")

@@ -28,7 +28,6 @@ from .filters.apply import (
     fir_taps as fir_taps,
     reproduced_hrtf as reproduced_hrtf,
 )
-from .filters.design import Design as Design, prepare_design as prepare_design
 from .filters.masks import (
     FieldOfView as FieldOfView,
     hard_mask as hard_mask,
@@ -42,7 +41,13 @@ from .filters.rig import (
     prepare_rig as prepare_rig,
     turn_head as turn_head,
 )
-from .filters.solve import Columns as Columns, Filters as Filters, solve as solve
+from .filters.solve import (
+    Columns as Columns,
+    Design as Design,
+    Filters as Filters,
+    prepare_design as prepare_design,
+    solve as solve,
+)
 from .io.arrays import (
     load_array as load_array,
     measured_array as measured_array,
@@ -51,7 +56,7 @@ from .io.arrays import (
 from .io.hrtf import load_hrtf as load_hrtf
 from .methods.beam.render import render_beam as render_beam
 from .methods.engine import Engine as Engine
-from .methods.focus.search import Searcher as Searcher, prepare_searcher as prepare_searcher
+from .methods.focus.device import Searcher as Searcher, prepare_searcher as prepare_searcher
 from .methods.focus.summary import locate_sources as locate_sources
 from .methods.interface import (
     Event as Event,
@@ -67,14 +72,16 @@ from .methods.learning import (
 )
 from .methods.model import Model as Model
 from .methods.model_files import load_model as load_model
-from .methods.net.losses import view_losses as view_losses
+from .methods.net.learning import view_losses as view_losses
 from .methods.voice.enrolled import Voice as Voice, load_voice as load_voice
 from .methods.voice.enrolment import enrol_voice as enrol_voice
 from .metrics.cues import (
     cue_errors as cue_errors,
     icld_db as icld_db,
     ild_db as ild_db,
+    ild_error_db as ild_error_db,
     ipd_deg as ipd_deg,
+    itd_error_us as itd_error_us,
     itd_s as itd_s,
 )
 from .metrics.direct import direct_errors as direct_errors
@@ -85,7 +92,6 @@ from .metrics.timbre import (
     colouration_db as colouration_db,
     treble_db as treble_db,
 )
-from .metrics.waveform_cues import ild_error_db as ild_error_db, itd_error_us as itd_error_us
 from .microphones.faults import MicrophoneFault as MicrophoneFault
 from .rendering.head import HeadTrack as HeadTrack, load_head_track as load_head_track
 from .rendering.offline import Renderer as Renderer, Rendering as Rendering

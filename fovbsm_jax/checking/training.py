@@ -16,7 +16,7 @@ from fovbsm_jax.simulation.recipe import DatasetRecipe
 from fovbsm_jax.simulation.rooms import Room
 from fovbsm_jax.training.api import make_job
 from fovbsm_jax.training.cluster import warn_of_idle_devices
-from fovbsm_jax.training.loop import Controls, Run
+from fovbsm_jax.training.loop import Run, RunControls
 from fovbsm_jax.training.recipe import load_training_recipe
 
 STEPS, _TIMED_STEPS = 12, 8
@@ -73,7 +73,7 @@ def train_briefly(recipe: str, batch_size: int) -> Training:
         # The same scenes over and over make an epoch that outlasts the steps.
         data = [scenes] * (1 + STEPS * batch_size // _SCENES)
         job = make_job(None, data, Path(temporary, "run"), recipe, keys)
-        run = Run(job, Controls(stop_after=STEPS, on_progress=mark))
+        run = Run(job, RunControls(stop_after=STEPS, on_progress=mark))
         before = jax.device_get(run.state.weights)
         run.train()
     elapsed_s, waited_s = np.subtract(marks[_TIMED_STEPS], marks[0])

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from fovbsm_jax.io.tracks import TrackLog
-    from fovbsm_jax.live.card import Card, Device
+    from fovbsm_jax.live.card import Card, SoundCard
     from fovbsm_jax.live.files import Loop
     from fovbsm_jax.live.session import Session
     from fovbsm_jax.live.trackers import HeadTracker
@@ -123,7 +123,7 @@ def _open_tracker(options: Options) -> "HeadTracker":
     return HeadTracker(options.tracker, options.bind, options.port, options.osc_address, settings)
 
 
-def _channels(device: "Device", flag: str, text: str | None, count: int, use: str) -> list[int]:
+def _channels(device: "SoundCard", flag: str, text: str | None, count: int, use: str) -> list[int]:
     """The device's `count` channels: those listed, or else its first."""
     from fovbsm_jax.io.audio import parse_channels
 

@@ -87,7 +87,7 @@ def run(options: Options) -> int:
     from fovbsm_jax.cli.devices import open_dataset
     from fovbsm_jax.training.api import make_job, run_job
     from fovbsm_jax.training.cluster import Terminated
-    from fovbsm_jax.training.loop import Controls
+    from fovbsm_jax.training.loop import RunControls
 
     given = {name: getattr(options, name) for name in ("epochs", "batch_size", "seed")}
     given["bfloat16"] = options.bfloat16 or None
@@ -99,7 +99,7 @@ def run(options: Options) -> int:
     pace = options.checkpoint_every, options.stop_after, options.workers
     try:
         with _Bars() as bars:
-            progress = run_job(job, Controls(*pace, cache, bars.show, _show_epoch)).progress
+            progress = run_job(job, RunControls(*pace, cache, bars.show, _show_epoch)).progress
     except Terminated as stop:
         print(
             f"fovbsm: terminated after step {stop.step}. Run the same command to resume.",

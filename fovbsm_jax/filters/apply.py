@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from fovbsm_jax.acoustics.numerics import einsum
+from fovbsm_jax.acoustics.numerics import einsum, phasor
 from fovbsm_jax.acoustics.shapes import check_shape
 from fovbsm_jax.acoustics.stft import split_hops
-from fovbsm_jax.acoustics.trigonometry import phasor
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.solve import Filters
 

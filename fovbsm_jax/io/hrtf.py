@@ -5,12 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fovbsm_jax.acoustics.fitting import Measurements, fit_responses
+from fovbsm_jax.acoustics.fitting import Measurements, fit_responses, onsets_s
 from fovbsm_jax.acoustics.responses import Responses
-from fovbsm_jax.acoustics.timing import onsets_s
 from fovbsm_jax.io.cache import Fit, cached_fit
-from fovbsm_jax.io.packaged import pyshroom_file
-from fovbsm_jax.io.paths import StrPath, readable_file
+from fovbsm_jax.io.paths import StrPath, pyshroom_file, readable_file
 from fovbsm_jax.io.sofa.file import SofaFile, open_sofa
 from fovbsm_jax.io.sofa.geometry import first_receiver_is_right
 from fovbsm_jax.io.sofa.reader import read_measurements, response_shape

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from fovbsm_jax.acoustics.fitting import LENGTH_S, Measurements
-from fovbsm_jax.acoustics.timing import onsets_s
+from fovbsm_jax.acoustics.fitting import LENGTH_S, Measurements, onsets_s
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.limits import MAX_DELAY_S, MAX_RESPONSE_RATE_HZ, MIN_DIRECTIONS, check_rate
 from fovbsm_jax.io.sofa.geometry import from_angles

@@ -76,7 +76,7 @@ def list_devices() -> str:
     return "\n".join(rows) if rows[1:] else "There are no sound devices."
 
 
-class Device(NamedTuple):
+class SoundCard(NamedTuple):
     """The input or the output side of a card."""
 
     number: int
@@ -85,7 +85,7 @@ class Device(NamedTuple):
     rate_hz: int
 
 
-def find_device(wanted: str | None, kind: Literal["input", "output"]) -> Device:
+def find_device(wanted: str | None, kind: Literal["input", "output"]) -> SoundCard:
     """By its number or by words of its name. None is the system's default."""
     sounddevice = _sounddevice()
     key = int(wanted) if wanted and wanted.isdecimal() and len(wanted) < 6 else wanted
@@ -98,7 +98,7 @@ def find_device(wanted: str | None, kind: Literal["input", "output"]) -> Device:
             f"--{kind}: there is no {kind} device {wanted or 'by default'}. {_LISTING}"
         ) from error
     channels, rate_hz = found[f"max_{kind}_channels"], round(found["default_samplerate"])
-    return Device(found["index"], found["name"], channels, rate_hz)
+    return SoundCard(found["index"], found["name"], channels, rate_hz)
 
 
 class Card:
@@ -166,7 +166,9 @@ class Card:
         self._rendered += block.shape[1]
 
     @contextmanager
-    def running(self, source: Device | None, sink: Device, block_samples: int) -> Iterator[None]:
+    def running(
+        self, source: SoundCard | None, sink: SoundCard, block_samples: int
+    ) -> Iterator[None]:
         """Start the sound. With no `source` the input has no channels. 0 is the card's block."""
         sounddevice = _sounddevice()
         self._name = " and ".join(dict.fromkeys(repr(x.name) for x in (source, sink) if x))

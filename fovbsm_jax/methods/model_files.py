@@ -15,9 +15,9 @@ from fovbsm_jax.io.locations import Location, as_location
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.recipes import recipe_from_dict
 from fovbsm_jax.io.stored import read_arrays, read_header, same_signature, signature, write_arrays
-from fovbsm_jax.methods.importing import as_method, import_method
 from fovbsm_jax.methods.model import OWN, Architecture, Model
 from fovbsm_jax.methods.module_weights import STORED, Weights, in_mode, weights_of, with_weights
+from fovbsm_jax.methods.own import as_method, import_method
 
 FORMAT_VERSION = 2
 SHIPPED = {folder.name: folder for folder in sorted(Path(__file__).parent.glob("*/weights/*"))}

@@ -32,8 +32,7 @@ from fovbsm_jax.methods.registry import (
     choose_method,
     require_fit,
 )
-from fovbsm_jax.microphones.bands import Layout, layout_of
-from fovbsm_jax.microphones.blindness import ambiguity
+from fovbsm_jax.microphones.bands import Layout, ambiguity, layout_of
 from fovbsm_jax.microphones.faults import warn
 
 ONE_ARRAY = "it serves only the array that it was made for."

@@ -9,8 +9,7 @@ from fovbsm_jax.acoustics.arrays import MeasuredArray, MicrophoneArray, RigidSph
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
 from fovbsm_jax.simulation.layouts import TYPICAL_RADIUS_M
-from fovbsm_jax.simulation.receivers import LEAD
-from fovbsm_jax.simulation.responders import responder
+from fovbsm_jax.simulation.receivers import LEAD, responder
 from fovbsm_jax.simulation.rooms import Images, Room
 from fovbsm_jax.simulation.worn import WornArray
 

@@ -17,13 +17,10 @@ from fovbsm_jax.acoustics.stft import bin_frequencies
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.limits import check_rate
 from fovbsm_jax.simulation.description import Scene, Signals, Talker, Turns, Wearer
-from fovbsm_jax.simulation.faults import add_faults
-from fovbsm_jax.simulation.measures import t60_and_drr
 from fovbsm_jax.simulation.mouth import direct_responses, radiated_gains
-from fovbsm_jax.simulation.noise import diffuse_mixer, diffuse_noise
-from fovbsm_jax.simulation.receivers import LEAD, DirectionalReceiver, point_responses
-from fovbsm_jax.simulation.responders import responder
-from fovbsm_jax.simulation.rooms import Images, calibrated_absorption, image_sources
+from fovbsm_jax.simulation.noise import add_faults, diffuse_mixer, diffuse_noise
+from fovbsm_jax.simulation.receivers import LEAD, DirectionalReceiver, point_responses, responder
+from fovbsm_jax.simulation.rooms import Images, calibrated_absorption, image_sources, t60_and_drr
 from fovbsm_jax.simulation.treble import damp_treble
 from fovbsm_jax.simulation.worn import WornArray
 

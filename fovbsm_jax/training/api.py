@@ -13,13 +13,12 @@ from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.locations import Location, as_location
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.recipes import recipe_from_dict
-from fovbsm_jax.methods.importing import as_method, import_method
 from fovbsm_jax.methods.learning import Loss
 from fovbsm_jax.methods.model import DEFAULT_RECIPES, OWN, LearnedMethod, Model
-from fovbsm_jax.methods.own import require_module
+from fovbsm_jax.methods.own import as_method, import_method, require_module
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.training.cluster import warn_of_idle_devices
-from fovbsm_jax.training.loop import Controls, Job, Run
+from fovbsm_jax.training.loop import Job, Run, RunControls
 from fovbsm_jax.training.recipe import TrainingRecipe, load_training_recipe, with_epochs, with_keys
 from fovbsm_jax.training.run_folder import begun_recipe
 from fovbsm_jax.training.warm_start import WarmStart, open_warm_start
@@ -112,7 +111,7 @@ def make_job(
     return Job(chosen, folders, folder, module, loss, optimiser, start)
 
 
-def run_job(job: Job, controls: Controls) -> Run:
+def run_job(job: Job, controls: RunControls) -> Run:
     """Train, and warn if the result is not what a finished run leads one to expect."""
     for name in ("checkpoint_every", "stop_after", "workers"):
         if (value := getattr(controls, name)) is not None and value < 1:
@@ -208,11 +207,11 @@ def train(
         keys = dict(recipe) | keys
         recipe = None
     job = make_job(method, data, out, recipe, keys, init, loss, optimiser)
-    controls = Controls(
+    controls = RunControls(
         checkpoint_every,
         stop_after,
         workers,
         None if cache is None else as_location(cache),
-        on_epoch=on_epoch or Controls.on_epoch,
+        on_epoch=on_epoch or RunControls.on_epoch,
     )
     return run_job(job, controls).model()

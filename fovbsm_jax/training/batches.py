@@ -24,7 +24,7 @@ _SPARE_BATCHES = 2
 """Batches that are kept ready beyond the one that each worker is making."""
 
 
-class Row(NamedTuple):
+class BatchRow(NamedTuple):
     """One scene of a batch, and what chance has decided for it."""
 
     scene: int
@@ -43,7 +43,7 @@ def epoch_steps(scenes: Scenes, batch_size: int) -> int:
 
 def load_batch(
     scenes: Scenes,
-    rows: Sequence[Row],
+    rows: Sequence[BatchRow],
     length: int,
     summaries: Summaries | None,
     with_dry: bool = False,
@@ -121,16 +121,18 @@ class TrainingBatches:
             random = np.random.default_rng([self._recipe.seed, step * size + k])
             where, copy, seed = random.random(3)
             scene: Any = self._shuffled[group][turn * size + k]
-            rows.append(Row(scene, where, copy, int(seed * 2**32)))
+            rows.append(BatchRow(scene, where, copy, int(seed * 2**32)))
         with_dry = needs_dry(self._recipe.loss)
         return load_batch(self._scenes, rows, self._length(epoch), self._summaries, with_dry)
 
 
-def validation_rows(scenes: Scenes, size: int, host: int = 0, hosts: int = 1) -> list[list[Row]]:
+def validation_rows(
+    scenes: Scenes, size: int, host: int = 0, hosts: int = 1
+) -> list[list[BatchRow]]:
     """This host's share of each batch. A device's last batch is padded with rows that count 0."""
     return [
         [
-            Row(own[slot % len(own)], counts=slot < len(own))
+            BatchRow(own[slot % len(own)], counts=slot < len(own))
             for slot in range(first + host, first + size, hosts)
         ]
         for own in scenes.by_device.values()

@@ -22,7 +22,7 @@ from fovbsm_jax.methods.model import Model
 from fovbsm_jax.methods.model_files import save_model
 from fovbsm_jax.methods.module_weights import with_weights
 from fovbsm_jax.training.batches import (
-    Row,
+    BatchRow,
     TrainingBatches,
     epoch_steps,
     load_batch,
@@ -58,7 +58,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Controls:
+class RunControls:
     """What may differ each time that a run is resumed."""
 
     checkpoint_every: int = 200
@@ -87,8 +87,8 @@ def _uploaded(loaded: tuple[int, Batch]) -> tuple[int, Batch]:
 class Run:
     """A run, new or resumed from the latest checkpoint in its folder."""
 
-    def __init__(self, job: Job, controls: Controls | None = None) -> None:
-        self.job, self.controls, recipe = job, controls or Controls(), job.recipe
+    def __init__(self, job: Job, controls: RunControls | None = None) -> None:
+        self.job, self.controls, recipe = job, controls or RunControls(), job.recipe
         if recipe.batch_size % jax.device_count():
             raise InputError(
                 f"batch_size {recipe.batch_size} cannot be shared among {jax.device_count()} "
@@ -155,7 +155,7 @@ class Run:
 
     def _try_out(self, shapes: TrainState) -> None:
         """Trace the user's code on a scene for each device, so that a mistake shows at once."""
-        device, batch = load_batch(self._train, [Row(0)], self._train.length, None)
+        device, batch = load_batch(self._train, [BatchRow(0)], self._train.length, None)
         batch = jax.eval_shape(
             lambda one: jax.tree.map(lambda x: x.repeat(jax.device_count(), 0), one), batch
         )
@@ -278,7 +278,7 @@ class Run:
                 "loss, or lower learning_rate. The last checkpoint is intact."
             )
 
-        def load(rows: list[Row]) -> tuple[int, Batch]:
+        def load(rows: list[BatchRow]) -> tuple[int, Batch]:
             cache, with_dry = self._caches.get(scenes), needs_dry(recipe.loss)
             return _uploaded(load_batch(scenes, rows, scenes.length, cache, with_dry))
 

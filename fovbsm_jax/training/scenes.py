@@ -1,5 +1,8 @@
 """The scenes of several data sets as one sequence, each with the device that recorded it."""
 
+import math
+import weakref
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +15,71 @@ from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.stored import same_signature, signature
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.storage import read_dry
-from fovbsm_jax.training.samples import Buffers, SampleFile
+
+# Reading a crop of a stored scene straight into its row of a batch.
+#
+# Copying is nearly all that the input pipeline does, so each sample is copied once: from the
+# system's file cache to memory that a device can take as it is.
+
+_ALIGNMENT_BYTES = 64
+"""JAX's CPU devices use an array in place if it starts at a multiple of this."""
+_SAMPLE_BYTES = np.dtype(np.float32).itemsize
+
+
+class Buffers:
+    """Aligned float32 arrays, whose memory is used again once nothing refers to it any more.
+
+    The system maps and clears new memory page by page, which costs more than filling it.
+    """
+
+    def __init__(self) -> None:
+        self._free: defaultdict[int, list[np.ndarray]] = defaultdict(list)
+
+    def empty(self, *shape: int) -> np.ndarray:
+        """Like `np.empty`. Several threads may call it."""
+        size = math.prod(shape) * _SAMPLE_BYTES
+        try:
+            memory = self._free[size].pop()
+        except IndexError:
+            memory = np.empty(size + _ALIGNMENT_BYTES, np.uint8)
+        skipped = -memory.ctypes.data % _ALIGNMENT_BYTES
+        # Every view of `lent` keeps it alive, as does a device that has yet to read it.
+        lent = np.frombuffer(memory.data[skipped : skipped + size], np.float32)
+        weakref.finalize(lent, self._free[size].append, memory)
+        return lent.reshape(shape)
+
+
+class SampleFile(NamedTuple):
+    """A local file that holds channels of `length` float32 samples, one after another."""
+
+    path: str
+    header_bytes: int
+    length: int
+
+    @classmethod
+    def behind(cls, channels: np.ndarray) -> "SampleFile | None":
+        """The file whose first channels these are, if they are mapped from one of this kind."""
+        plain = channels.dtype == np.float32 and channels.flags.c_contiguous
+        if not (isinstance(channels, np.memmap) and plain):
+            return None
+        return cls(str(channels.filename), channels.offset, channels.shape[1])
+
+    def read(self, start: int, targets: Sequence[np.ndarray]) -> None:
+        """Fill the targets, (channel, sample), with one channel after another from `start` on."""
+        # Whole channels lie end to end, in the file as in a target.
+        whole = targets[0].shape[1] == self.length
+        parts = targets if whole else [row[None] for target in targets for row in target]
+        channel = 0
+        with open(self.path, "rb", buffering=0) as file:
+            for part in parts:
+                file.seek(self.header_bytes + (channel * self.length + start) * _SAMPLE_BYTES)
+                channel += len(part)
+                if file.readinto(part.data) != part.nbytes:
+                    raise InputError(
+                        f"{self.path}: this scene was cut short during the run. Delete it and run "
+                        "the same `fovbsm simulate` again."
+                    )
+
 
 _PROBE_DIRECTIONS = 16
 
@@ -32,7 +99,7 @@ def open_datasets(folders: Sequence[StrPath], split: str) -> list[Dataset]:
     return datasets
 
 
-class Device:
+class TrainingDevice:
     """An array and a pair of ears, as a data set has them."""
 
     def __init__(self, dataset: Dataset, index: int) -> None:
@@ -48,12 +115,12 @@ class Device:
         )
 
 
-class Devices(list[Device]):
+class Devices(list[TrainingDevice]):
     """The distinct devices of a run. Data sets and splits that share one share its number."""
 
     def number(self, dataset: Dataset, index: int) -> int:
         """The number of the data set's device `index`, which is added if it is new."""
-        device = Device(dataset, index)
+        device = TrainingDevice(dataset, index)
         for number, known in enumerate(self):
             alike = type(known.array) is type(device.array)
             if alike and same_signature(known.signature, device.signature):
@@ -62,7 +129,7 @@ class Devices(list[Device]):
         return len(self) - 1
 
 
-class Place(NamedTuple):
+class ScenePlace(NamedTuple):
     """Where a scene is stored, and the number of its device."""
 
     dataset: Dataset
@@ -89,11 +156,11 @@ class Scenes:
         limits: Sequence[int | None] | None = None,
         most: int | None = None,
     ) -> None:
-        places: list[Place] = []
+        places: list[ScenePlace] = []
         for dataset, limit in zip(datasets, limits or [None] * len(datasets), strict=True):
             own = [dataset.device_index(index) for index in range(len(dataset))[:limit]]
             numbers = {index: devices.number(dataset, index) for index in sorted(set(own))}
-            places += [Place(dataset, index, numbers[k]) for index, k in enumerate(own)]
+            places += [ScenePlace(dataset, index, numbers[k]) for index, k in enumerate(own)]
         # A pool's devices take turns, so a stride over the scenes as stored could miss most.
         places.sort(key=lambda place: place.device)
         count = min(most or len(places), len(places))

@@ -20,7 +20,7 @@ from pythonosc.udp_client import SimpleUDPClient
 import fovbsm_jax as fb
 from fovbsm_jax.cli import live as command
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.live.card import Device
+from fovbsm_jax.live.card import SoundCard
 
 RATE_HZ = 16000
 PATIENCE_S = 600
@@ -170,5 +170,5 @@ def test_without_the_extra_it_says_what_to_install(capsys, monkeypatch):
 def test_channels_that_do_not_fit_the_device_are_refused(text, count, message):
     with pytest.raises(fb.InputError, match=message):
         command._channels(
-            Device(0, "card", 4, 48000), "--output-channels", text, count, "it needs them"
+            SoundCard(0, "card", 4, 48000), "--output-channels", text, count, "it needs them"
         )

@@ -9,8 +9,7 @@ import pytest
 
 from fovbsm_jax.acoustics.stft import bin_frequencies
 from fovbsm_jax.filters.rig import Sources
-from fovbsm_jax.methods.focus.lessons import Lesson
-from fovbsm_jax.methods.focus.losses import scene_losses
+from fovbsm_jax.methods.focus.learning import SceneSummary, scene_losses
 from fovbsm_jax.methods.interface import HISTORY, Plan
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
@@ -37,7 +36,7 @@ def _losses(steady, added, kept, wearer, strength):
 
         return variation
 
-    lesson = Lesson(types.SimpleNamespace(sources=sources), both, both, varied(wearer))
+    lesson = SceneSummary(types.SimpleNamespace(sources=sources), both, both, varied(wearer))
     plan = Plan(jnp.broadcast_to(jnp.diag(steady) + 0j, (257, 2, 2)), varied(added))
     return scene_losses(RIG, lesson, plan, EARS, EARS)
 

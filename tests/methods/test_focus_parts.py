@@ -9,9 +9,9 @@ import fovbsm_jax as fb
 from fovbsm_jax.acoustics.arrays import FreeFieldArray
 from fovbsm_jax.filters.rig import design_variants
 from fovbsm_jax.locating.likelihood import tabled_quadratic, tabulate
-from fovbsm_jax.locating.symmetry import blindness, likeliest
-from fovbsm_jax.methods.focus.lessons import BareRig, Lesson
-from fovbsm_jax.methods.focus.traits import PROBES, describe_device, probe_excess
+from fovbsm_jax.locating.search import blindness, likeliest
+from fovbsm_jax.methods.focus.device import PROBES, describe_device, probe_excess
+from fovbsm_jax.methods.focus.learning import BareRig, SceneSummary
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 
@@ -60,7 +60,7 @@ def test_a_rig_without_its_device_designs_the_same_filters_for_a_lesson(rig):
     directions = fb.unit_vector(np.array([40.0, -100.0]), np.array([10.0, 0.0]))
     sources = fb.Sources(directions, np.array([3.0, 0.5]), np.array([[4.0, 1.0]]))
     steering = rig.array.steering(rig.frequencies_hz, directions, sources.nearness)
-    lesson = Lesson(None, steering, rig.ears(directions, nearness=sources.nearness))
+    lesson = SceneSummary(None, steering, rig.ears(directions, nearness=sources.nearness))
     estimate, strengths = fb.Estimate(sources=sources), np.array([[[9.0, 0.5]]])
     bare = BareRig.of(rig).for_lesson(lesson)
     designs = (design_variants(x, estimate, strengths)[:2] for x in (bare, rig))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fovbsm_jax as fb
-from fovbsm_jax.microphones.blindness import ambiguity
+from fovbsm_jax.microphones.bands import ambiguity
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from fovbsm_jax.microphones.survey import survey
 from fovbsm_jax.microphones.watch import Watch
 from fovbsm_jax.rendering.blocks import PartReader, blocks_of
 from fovbsm_jax.simulation.description import Fault
-from fovbsm_jax.simulation.faults import add_faults
+from fovbsm_jax.simulation.noise import add_faults
 from fovbsm_jax.simulation.speech import read_speech
 
 ARIA = fb.load_array("aria5")

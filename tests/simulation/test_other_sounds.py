@@ -11,8 +11,7 @@ from fixtures.synthetic import ROOM, write_dataset, write_speech
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
-from fovbsm_jax.simulation.sounds import read_sound
-from fovbsm_jax.simulation.sources import sound_library
+from fovbsm_jax.simulation.sources import read_sound, sound_library
 
 TONE = 0.5 * np.sin(2 * np.pi * 1000 * np.arange(3200) / 16000)
 RECIPE = DatasetRecipe(0, 0, 0, 2, 0.1, (ROOM,), sound_share=1.0)

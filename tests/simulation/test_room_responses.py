@@ -12,10 +12,14 @@ from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.hrtf import load_hrtf
 from fovbsm_jax.simulation import receivers
-from fovbsm_jax.simulation.high_pass import high_pass
-from fovbsm_jax.simulation.measures import t60_and_drr
-from fovbsm_jax.simulation.receivers import LEAD, point_responses
-from fovbsm_jax.simulation.rooms import PAPER_ROOMS, Room, calibrated_absorption, image_sources
+from fovbsm_jax.simulation.receivers import LEAD, high_pass, point_responses
+from fovbsm_jax.simulation.rooms import (
+    PAPER_ROOMS,
+    Room,
+    calibrated_absorption,
+    image_sources,
+    t60_and_drr,
+)
 from fovbsm_jax.simulation.scenes import Simulator
 
 ARIA, SOURCE_M, ABSORPTION = BUILT_IN["aria5"], np.array([1.1, 0.53, 0.27]), 0.2

@@ -11,7 +11,7 @@ from fixtures.synthetic import ROOM, TRIANGLE, synthetic_hrtf
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.simulation.description import Fault, Scene, Talker
 from fovbsm_jax.simulation.drawing import draw_scene
-from fovbsm_jax.simulation.faults import add_faults
+from fovbsm_jax.simulation.noise import add_faults
 from fovbsm_jax.simulation.recipe import DatasetRecipe, load_dataset_recipe
 from fovbsm_jax.simulation.scenes import Simulator
 from fovbsm_jax.simulation.treble import damp_treble

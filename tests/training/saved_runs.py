@@ -9,14 +9,14 @@ from tensorboardX.proto.event_pb2 import Event
 
 from fovbsm_jax.io.locations import as_location
 from fovbsm_jax.training.checkpoints import Checkpoints
-from fovbsm_jax.training.loop import Controls, Job, Run
+from fovbsm_jax.training.loop import Job, Run, RunControls
 
 _TIMES = ("seconds", "data_wait_share")
 
 
 def train(recipe, data, folder, **controls):
     """The run's progress."""
-    run = Run(Job(recipe, data, as_location(folder)), Controls(**controls))
+    run = Run(Job(recipe, data, as_location(folder)), RunControls(**controls))
     run.train()
     return run.progress
 

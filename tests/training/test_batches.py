@@ -14,15 +14,14 @@ from fovbsm_jax.errors import InputError
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.recipe import DatasetRecipe
 from fovbsm_jax.training.batches import (
-    Row,
+    BatchRow,
     TrainingBatches,
     epoch_steps,
     load_batch,
     prefetched,
     validation_rows,
 )
-from fovbsm_jax.training.samples import Buffers
-from fovbsm_jax.training.scenes import Devices, Scenes, open_datasets
+from fovbsm_jax.training.scenes import Buffers, Devices, Scenes, open_datasets
 
 
 def scenes_of(*folders, **options):
@@ -72,7 +71,7 @@ def test_the_ears_lose_the_bulk_delay_that_the_filters_do_not_have(data, tmp_pat
     late = dataclasses.replace(synthetic_hrtf(), bulk_delay_s=20 / 16000)
     recipe = DatasetRecipe(0, 1, 0, 0, 0.1, (ROOM,))
     folder = write_dataset(recipe, data.parent / "speech", tmp_path, hrtf=late)
-    _, batch = load_batch(scenes_of(folder), [Row(0)], 800, None)
+    _, batch = load_batch(scenes_of(folder), [BatchRow(0)], 800, None)
     stored = Dataset(folder, "train")[0].signals
     np.testing.assert_array_equal(batch.ears[0], stored.ears[:, 20:820])
     np.testing.assert_array_equal(batch.microphones[0], stored.microphones[:, :800])
@@ -87,7 +86,7 @@ def test_the_label_is_the_loudest_talker_and_a_scene_without_one_says_so(data, t
         changes = [{"level_db": db, "azimuth_deg": deg} for db, deg in talkers]
         record["scene"]["talkers"] = [usual | change for change in changes]
         path.write_text(json.dumps(record))
-    _, batch = load_batch(scenes_of(folder), [Row(0), Row(1)], 16, None)
+    _, batch = load_batch(scenes_of(folder), [BatchRow(0), BatchRow(1)], 16, None)
     assert batch.angles_deg[0, 0] == -40 and batch.has_talker.tolist() == [1, 0]
 
 
@@ -123,11 +122,11 @@ def test_validation_counts_each_scene_once_on_any_number_of_hosts(data):
 
 def test_a_scene_that_is_cut_short_during_a_run_is_named(data, tmp_path):
     scenes = scenes_of(shutil.copytree(data, tmp_path / "data"))
-    load_batch(scenes, [Row(0)], 800, None)
+    load_batch(scenes, [BatchRow(0)], 800, None)
     path = tmp_path / "data" / "train" / "000000.npy"
     path.write_bytes(path.read_bytes()[:20000])
     with pytest.raises(InputError, match=r"000000\.npy: this scene was cut short"):
-        load_batch(scenes, [Row(0)], 800, None)
+        load_batch(scenes, [BatchRow(0)], 800, None)
 
 
 def test_data_sets_of_two_rates_are_refused(data, tmp_path):

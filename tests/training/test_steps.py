@@ -16,7 +16,7 @@ from fovbsm_jax.filters.rig import prepare_rig
 from fovbsm_jax.methods.learning import Batch
 from fovbsm_jax.methods.module_weights import weights_of
 from fovbsm_jax.simulation.dataset import Dataset
-from fovbsm_jax.training.batches import Row, load_batch
+from fovbsm_jax.training.batches import BatchRow, load_batch
 from fovbsm_jax.training.recipe import load_training_recipe
 from fovbsm_jax.training.scenes import Devices, Scenes
 from fovbsm_jax.training.step import Setting, Trainer, TrainState
@@ -30,7 +30,7 @@ def rig():
 @pytest.fixture(scope="module")
 def batch(data):
     scenes = Scenes([Dataset(data, "train")], Devices())
-    return load_batch(scenes, [Row(0), Row(1)], scenes.length, None)[1]
+    return load_batch(scenes, [BatchRow(0), BatchRow(1)], scenes.length, None)[1]
 
 
 def random_state(trainer):

@@ -17,10 +17,10 @@ from fovbsm_jax.evaluation.sharding import start_measuring
 from fovbsm_jax.filters.apply import mix
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.filters.solve import CROSSOVER_HZ
+from fovbsm_jax.metrics.cues import cue_errors_of_sums
 from fovbsm_jax.metrics.direct import direct_errors
 from fovbsm_jax.metrics.nmse import error_powers, nmse_db
 from fovbsm_jax.metrics.timbre import Bands, band_errors, bin_sums, pooled, third_octaves
-from fovbsm_jax.metrics.waveform_cues import cue_errors_of_sums
 from fovbsm_jax.rendering.offline import Rendering
 from fovbsm_jax.simulation.scenes import Signals
 

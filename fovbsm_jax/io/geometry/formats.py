@@ -1,19 +1,147 @@
 """Which reader a file of positions needs, judged by its content, and the example files."""
 
+import json
 import re
+import warnings
 from pathlib import Path
+from typing import Any
+from xml.parsers import expat
 
 from fovbsm_jax.acoustics.arrays import FreeFieldArray
-from fovbsm_jax.errors import InputError
+from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.audio.vrs import VRS_SIGNATURE, calibrated_positions_m
-from fovbsm_jax.io.geometry.acoular import parse_acoular
-from fovbsm_jax.io.geometry.json_list import parse_json_list
 from fovbsm_jax.io.geometry.matrices import read_mat, read_npy
 from fovbsm_jax.io.geometry.odas import parse_odas
-from fovbsm_jax.io.geometry.positions import free_field_array
+from fovbsm_jax.io.geometry.positions import (
+    UNITS_PER_METRE,
+    check_microphone_count,
+    free_field_array,
+)
 from fovbsm_jax.io.geometry.table import parse_array_table
-from fovbsm_jax.io.limits import MAX_GEOMETRY_BYTES, check_count
+from fovbsm_jax.io.limits import MAX_GEOMETRY_BYTES, MAX_NESTING, check_count
+from fovbsm_jax.io.tables import Row
+from fovbsm_jax.io.tables.reader import snake_case
 from fovbsm_jax.io.text import NotTextError, read_text
+
+# Microphone positions in Acoular's XML: `<pos x="…" y="…" z="…"/>` in metres.
+
+
+def parse_acoular(path: Path, text: str) -> FreeFieldArray:
+    """The `pos` elements in their order."""
+    rows = _pos_elements(path, text)
+    if not rows:
+        raise InputError(
+            f"{path}: this XML has no <pos> element, so it is not one of Acoular's geometries. "
+            "Save the positions as a table headed x,y,z."
+        )
+    rows_m = [[row.number(axis) for axis in "xyz"] for row in rows]
+    array = free_field_array(path, rows_m, [f"line {row.line}" for row in rows])
+    if len({z for _, _, z in rows_m}) == 1:
+        warnings.warn(
+            f"{path}: the array is read as lying flat, with x to the front, y to the left and z "
+            "up. If it stands upright and faces the sources along z, as is usual in Acoular, give "
+            "a table with the axes exchanged.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return array
+
+
+def _pos_elements(path: Path, text: str) -> list[Row]:
+    parser, rows, open_tags = expat.ParserCreate(), [], []
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        open_tags.append(tag)
+        check_count(path, len(open_tags), MAX_NESTING, "levels of nesting", "Flatten it.")
+        if tag == "pos":
+            cells = {name.lower(): value for name, value in attributes.items()}
+            rows.append(Row(path, parser.CurrentLineNumber, cells, {}, grouping_marks=""))
+
+    def refuse_doctype(*_: object) -> None:
+        """Only a DOCTYPE can declare entities, which may expand hugely or name other files."""
+        raise InputError(f"{path}: XML with a DOCTYPE or entities is not read. Remove them.")
+
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: open_tags.pop()
+    parser.StartDoctypeDeclHandler = refuse_doctype
+    try:
+        parser.Parse(text.lstrip(), True)
+    except expat.ExpatError as error:
+        cause = expat.ErrorString(error.code)
+        raise InputError(f"{path}, line {error.lineno}: {cause}. Correct the XML.") from error
+    return rows
+
+
+# Microphone positions as a JSON list.
+
+_EXAMPLE = "Give a list such as [[0.1, 0.05, 0], [0.1, -0.05, 0]], in metres."
+
+
+def parse_json_list(path: Path, text: str) -> FreeFieldArray:
+    """A list of [x, y, z] or of {"x", "y", "z"}, or three lists; alone, or in an object."""
+    try:
+        value = json.loads(text, parse_int=float)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}. Correct the JSON.") from error
+    except RecursionError as error:
+        raise InputError(f"{path}: it is nested too deeply. {_EXAMPLE}") from error
+    per_metre = 1
+    if not isinstance(value, list | dict):
+        raise InputError(f"{path}: there is no list of positions in it. {_EXAMPLE}")
+    if isinstance(value, dict):
+        per_metre = _stated_unit(path, value)
+        value = _only_list(path, value)
+    if _is_list_of(value, list) and len(value) in (2, 3):
+        lengths = {len(row) for row in value}
+        if len(lengths) == 1 and lengths.pop() > 3:
+            value = [list(position) for position in zip(*value, strict=True)]
+    check_microphone_count(path, len(value))
+    rows_m = [
+        _coordinates_m(f"{path}, position {number}", item, per_metre)
+        for number, item in enumerate(value, 1)
+    ]
+    return free_field_array(path, rows_m)
+
+
+def _is_list_of(value: Any, kind: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(x, kind) for x in value)
+
+
+def _only_list(path: Path, entries: dict[str, Any]) -> list[Any]:
+    names = [name for name, value in entries.items() if _is_list_of(value, list | dict)]
+    if len(names) > 1:
+        raise InputError(
+            f"{path}: it is ambiguous which of {', '.join(names)} holds the positions. Keep one."
+        )
+    if not names:
+        raise InputError(f"{path}: there is no list of positions in it. {_EXAMPLE}")
+    return entries[names[0]]
+
+
+def _stated_unit(path: Path, entries: dict[str, Any]) -> int:
+    unit = entries.get("unit", entries.get("units", "m"))
+    if not isinstance(unit, str) or unit.lower() not in UNITS_PER_METRE:
+        raise InputError(f'{path}: its unit is unknown. Give "m", "cm" or "mm".')
+    return UNITS_PER_METRE[unit.lower()]
+
+
+def _coordinates_m(origin: str, item: Any, per_metre: int) -> list[float]:
+    """An object's keys may give their own unit, as a table's headings do."""
+    values, scales = item, [per_metre] * 3
+    if isinstance(item, dict):
+        found, axes = {}, "xy"
+        for key, value in item.items():
+            axis, _, unit = snake_case(key).partition("_")
+            if axis == "z":
+                axes = "xyz"
+            if axis in ("x", "y", "z") and (not unit or unit in UNITS_PER_METRE):
+                found[axis] = value, UNITS_PER_METRE.get(unit, per_metre)
+        pairs = [found.get(axis, (None, 1)) for axis in axes]
+        values, scales = [value for value, _ in pairs], [scale for _, scale in pairs]
+    if not _is_list_of(values, float) or len(values) > 3:
+        raise InputError(f"{origin}: this is not x, y and z as numbers. {_EXAMPLE}")
+    return [value / scale for value, scale in zip(values, scales, strict=False)]
+
 
 _XML = re.compile(r"\s*<")
 _JSON = re.compile(r"\s*(\{|\[\s*[\[\]{\d-])")  # But not a title such as "[draft]".

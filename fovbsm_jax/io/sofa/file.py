@@ -1,10 +1,6 @@
-"""Tolerant access to the attributes and variables of a SOFA file.
+"""SOFA files as such: tolerant access to what one holds, and writing one as GeneralFIR."""
 
-`sofar.read_sofa` loads all data before a size can be checked, drops axes of length one and refuses
-conventions it does not know, so files are opened as sofar's lazy stream of netCDF variables.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from fovbsm_jax.errors import InputError
+from fovbsm_jax.io.atomic import atomic_path
 from fovbsm_jax.io.limits import MAX_RESPONSE_VALUES, check_count
+from fovbsm_jax.io.paths import StrPath
+
+# Tolerant access to the attributes and variables of a SOFA file.
+#
+# `sofar.read_sofa` loads all data before a size can be checked, drops axes of length one and
+# refuses conventions it does not know, so files are opened as sofar's lazy stream of netCDF
+# variables.
 
 _OTHER_FORMATS = {b"RIFF": "a WAV file", b"fLaC": "a FLAC file", b"MATLAB": "a MAT file"}
 
@@ -83,3 +87,34 @@ def open_sofa(path: Path) -> Iterator[SofaFile]:
             f"{path}: this is not a SOFA file, or it is truncated or damaged. "
             "Download or export it again."
         ) from error
+
+
+# Writing impulse responses as SOFA GeneralFIR.
+
+
+def write_general_fir(
+    path: StrPath,
+    responses: np.ndarray,
+    rate_hz: float,
+    sources: np.ndarray,
+    attributes: Mapping[str, str],
+) -> None:
+    """Write [measurement, receiver, tap], with sources as (azimuth, elevation, distance)."""
+    import sofar
+
+    if Path(path).suffix.lower() != ".sofa":
+        raise InputError(f"{path}: the name of a SOFA file must end in .sofa. Change the suffix.")
+    sofa = sofar.Sofa("GeneralFIR")
+    sofa.Data_IR = np.asarray(responses, float)
+    sofa.Data_SamplingRate = float(rate_hz)
+    sofa.Data_Delay = np.zeros((1, responses.shape[1]))
+    sofa.ReceiverPosition = np.zeros((responses.shape[1], 3))
+    sofa.SourcePosition = sources
+    for name, value in attributes.items():
+        assign = sofa.__setattr__ if hasattr(sofa, f"GLOBAL_{name}") else sofa.add_attribute
+        assign(f"GLOBAL_{name}", value)
+    with atomic_path(path) as temporary:
+        try:
+            sofar.write_sofa(str(temporary), sofa)
+        except (RuntimeError, UnicodeError) as error:
+            raise InputError(f"{path}: writing failed ({error}). Try another path.") from error

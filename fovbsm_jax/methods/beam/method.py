@@ -49,7 +49,7 @@ from fovbsm_jax.methods.reports import describe_sources
 from fovbsm_jax.methods.segments import CutCosts, stretches
 
 
-class Track(NamedTuple):
+class BeamTrack(NamedTuple):
     """What a stream knows, and the talkers that it last made of that."""
 
     search: SourceTrack
@@ -104,28 +104,28 @@ class Beam:
         costs = CutCosts(*np.asarray(self.network.constants.cut_costs))
         return stretches(rig, self.search, listen, hops, count, costs)
 
-    def start_track(self, rig: Rig) -> tuple[Track, Estimate]:
+    def start_track(self, rig: Rig) -> tuple[BeamTrack, Estimate]:
         search = start_tracking(rig, self.search, self.most_sources)
         talkers = self._talkers(rig, search.findings)
-        return Track(search, talkers), self._as_estimate(rig, talkers)
+        return BeamTrack(search, talkers), self._as_estimate(rig, talkers)
 
     def follow(
-        self, rig: Rig, track: Track, estimate: Estimate, moment: Moment
-    ) -> tuple[Track, Estimate, Array]:
+        self, rig: Rig, track: BeamTrack, estimate: Estimate, moment: Moment
+    ) -> tuple[BeamTrack, Estimate, Array]:
         """Every hop adds its onsets, and one in four may search."""
         counts = moment.sounding & (moment.hops_done > 0)
         new = gather_evidence(rig, self.search.bin_whitener, moment.spectra, counts).of_onsets
         known = add_onsets(track.search, new, self.network.constants.remembered_onsets)
 
-        def searched() -> Track:
+        def searched() -> BeamTrack:
             later = search_next(rig, self.search, known, self._criterion)
-            return Track(later, self._talkers(rig, later.findings))
+            return BeamTrack(later, self._talkers(rig, later.findings))
 
         due = (moment.phase == 0) & has_news(known)
-        track = jax.lax.cond(due, searched, lambda: Track(known, track.talkers))
+        track = jax.lax.cond(due, searched, lambda: BeamTrack(known, track.talkers))
         return track, self._as_estimate(rig, track.talkers), due
 
-    def heard(self, track: Track) -> Heard:
+    def heard(self, track: BeamTrack) -> Heard:
         talkers, gains = jax.device_get((track.talkers, track.search.findings.gains))
         return describe_sources(*_strongest_first(talkers, gains))
 

@@ -82,7 +82,7 @@ def _last_frame(tree: Any) -> Any:
 def _glide(
     rig: Rig, array: ArrayTables, old: Glide, head_deg: Array, afresh: Array
 ) -> tuple[Glide, EarTables | Encoder]:
-    """The tables for each frame. They reach those of a new solve in a straight line of one chunk."""
+    """The tables for each frame. They reach a new solve's in a straight line of one chunk."""
     frames, newest_deg = len(head_deg), head_deg[-1]
     solves = afresh | ((old.hops_left == 0) & jnp.any(newest_deg != old.head_deg))
     target = jax.lax.cond(

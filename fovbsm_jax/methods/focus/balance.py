@@ -19,8 +19,7 @@ from fovbsm_jax.filters.rig import Rig, solved_bins
 from fovbsm_jax.filters.solve import Columns, Filters
 from fovbsm_jax.locating.evidence import BAND_BINS
 from fovbsm_jax.methods.focus.controls import Balance
-from fovbsm_jax.methods.focus.scales import bounded, log_scale
-from fovbsm_jax.methods.focus.traits import Traits, ear_shares
+from fovbsm_jax.methods.focus.device import DeviceTables, bounded, ear_shares, log_scale
 
 BALANCE_FEATURES, BALANCE_CONTROLS = 10, 4
 _MOST_NOISE_GAIN = 1.5
@@ -51,7 +50,7 @@ class _Mix(NamedTuple):
     crossfeed: Array
 
 
-def expect(rig: Rig, traits: Traits, columns: Columns, diffuse_weight: Array) -> Expectation:
+def expect(rig: Rig, traits: DeviceTables, columns: Columns, diffuse_weight: Array) -> Expectation:
     """From the sources' columns and the diffuse field's squared weights, summed over the grid."""
     shares, strengths = ear_shares(rig, traits), columns.squared_weights.T / diffuse_weight
     diffuse_ears = jnp.mean(rig.design.magnitudes**2, 2).T
@@ -101,7 +100,7 @@ def _log_ratio(above: Array, below: Array) -> Array:
 
 def balancing_mix(
     rig: Rig,
-    traits: Traits,
+    traits: DeviceTables,
     balance: Balance,
     filters: Filters,
     columns: Columns,

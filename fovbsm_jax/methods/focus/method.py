@@ -14,11 +14,10 @@ from fovbsm_jax.compiling.stored import stored_jit
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources, design_filters
 from fovbsm_jax.locating.evidence import Evidence, evidence_shapes, gather_evidence
 from fovbsm_jax.locating.search import MOST_SOURCES, Findings, nothing_found, place_source
-from fovbsm_jax.methods.focus.caution import with_caution
-from fovbsm_jax.methods.focus.controls import Controls
+from fovbsm_jax.methods.focus.controls import Controls, with_floors
+from fovbsm_jax.methods.focus.device import prepare_searcher
 from fovbsm_jax.methods.focus.plan import make_plan
 from fovbsm_jax.methods.focus.refiner import Refiner
-from fovbsm_jax.methods.focus.search import prepare_searcher
 from fovbsm_jax.methods.focus.summary import (
     Summary,
     search_estimate,
@@ -26,7 +25,7 @@ from fovbsm_jax.methods.focus.summary import (
     summarise_evidence,
     summarise_found,
 )
-from fovbsm_jax.methods.focus.tracking import Pace, Track, keep_pace, remember, start_pace
+from fovbsm_jax.methods.focus.tracking import FocusTrack, Pace, keep_pace, remember, start_pace
 from fovbsm_jax.methods.interface import (
     HISTORY,
     Heard,
@@ -113,24 +112,22 @@ class Focus:
         if self.network is None:
             return search_estimate(rig, summary)
         controls = self.network(rig, summary)
-        return (
-            controls if self.first_revision else with_caution(rig, self.searcher.traits, controls)
-        )
+        return controls if self.first_revision else with_floors(rig, self.searcher.traits, controls)
 
     def stretches(self, rig: Rig, hops: Hops, count: int) -> Iterator[Stretch]:
         _listen.ahead(self, rig, evidence_shapes(rig))
         listen = functools.partial(_listen, self, rig)
         return stretches(rig, self.searcher, listen, hops, count, CutCosts())
 
-    def start_track(self, rig: Rig) -> tuple[Track, Any]:
+    def start_track(self, rig: Rig) -> tuple[FocusTrack, Any]:
         silence = jnp.zeros((rig.array.count, HISTORY + 1, rig.hop + 1), rig.design.whitener.dtype)
         evidence = gather_evidence(rig, self.searcher.bin_whitener, silence)
         found = nothing_found(self.searcher, self.most_sources)
         return self._conclude(rig, evidence, found, start_pace(evidence))
 
     def follow(
-        self, rig: Rig, track: Track, estimate: Any, moment: Moment
-    ) -> tuple[Track, Any, Array]:
+        self, rig: Rig, track: FocusTrack, estimate: Any, moment: Moment
+    ) -> tuple[FocusTrack, Any, Array]:
         """Every hop adds evidence. In an update, one hop searches and the next estimates."""
         counts = moment.sounding & (moment.hops_done > 0)
         new = gather_evidence(rig, self.searcher.bin_whitener, moment.spectra, counts)
@@ -138,12 +135,12 @@ class Focus:
         pace = keep_pace(track.pace, evidence, moment, always=self.first_revision)
         track = track._replace(evidence=evidence, pace=pace)
 
-        def search() -> tuple[Track, Any]:
+        def search() -> tuple[FocusTrack, Any]:
             slot = (pace.updates - 1) % self.most_sources
             found = place_source(rig, self.searcher, evidence.of_onsets, track.findings, slot)
             return track._replace(findings=found), estimate
 
-        def conclude() -> tuple[Track, Any]:
+        def conclude() -> tuple[FocusTrack, Any]:
             return self._conclude(rig, evidence, track.findings, pace)
 
         step = jnp.where(pace.due, moment.phase, 2)
@@ -152,12 +149,12 @@ class Focus:
 
     def _conclude(
         self, rig: Rig, evidence: Evidence, found: Findings, pace: Pace
-    ) -> tuple[Track, Any]:
+    ) -> tuple[FocusTrack, Any]:
         summary = summarise_found(rig, self.searcher, evidence, found)
-        track = Track(evidence, found, summary.sources, summary.gains, pace)
+        track = FocusTrack(evidence, found, summary.sources, summary.gains, pace)
         return track, self._controls(rig, summary)
 
-    def heard(self, track: Track) -> Heard:
+    def heard(self, track: FocusTrack) -> Heard:
         return describe_sources(track.sources, track.gains)
 
 

@@ -15,9 +15,8 @@ from fovbsm_jax.filters.inverse import multiply
 from fovbsm_jax.filters.rig import Rig, design_variants
 from fovbsm_jax.methods.focus.balance import Expectation, balancing_mix, expect
 from fovbsm_jax.methods.focus.controls import Controls
-from fovbsm_jax.methods.focus.filling import prepare_filling
-from fovbsm_jax.methods.focus.search import Searcher
-from fovbsm_jax.methods.focus.variation import Variation
+from fovbsm_jax.methods.focus.device import Searcher
+from fovbsm_jax.methods.focus.variation import Variation, prepare_filling
 from fovbsm_jax.methods.interface import Plan
 
 

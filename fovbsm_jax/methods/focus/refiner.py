@@ -18,14 +18,14 @@ from fovbsm_jax.filters.solve import REGULARISATION
 from fovbsm_jax.locating.evidence import BAND_BINS, MOST_BANDS
 from fovbsm_jax.methods.focus.balance import BALANCE_CONTROLS, BALANCE_FEATURES
 from fovbsm_jax.methods.focus.controls import Balance, Controls, Fill, Gate
-from fovbsm_jax.methods.focus.scales import bounded
+from fovbsm_jax.methods.focus.device import bounded
 from fovbsm_jax.methods.focus.summary import (
     BAND_FEATURES,
     GRID_FEATURES,
     SETTING_FEATURES,
     Summary,
-    caution,
     to_bins,
+    unheard_regularisation,
 )
 from fovbsm_jax.methods.focus.variation import LEVEL_FEATURES, NEARBY_FEATURES, SOURCE_FEATURES
 
@@ -113,7 +113,7 @@ class _Extension(nnx.Module):
         # A user's λ above the paper's is a floor that the network cannot lower.
         given = rig.design.regularisation
         floor = jnp.minimum(given, REGULARISATION) * jnp.exp(bounded(band.floor, 7))
-        floor += jnp.maximum(given - REGULARISATION, 0) + caution(summary)
+        floor += jnp.maximum(given - REGULARISATION, 0) + unheard_regularisation(summary)
         return floor[:, None] + len(rig.grid) * noise
 
     def level_gate(self, gate: Gate, state: Array) -> Gate:

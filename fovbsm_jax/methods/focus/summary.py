@@ -28,9 +28,15 @@ from fovbsm_jax.locating.search import (
     from_origin,
 )
 from fovbsm_jax.methods.fixed import TUNED_REGULARISATION
-from fovbsm_jax.methods.focus.scales import bounded, log_scale
-from fovbsm_jax.methods.focus.search import Searcher
-from fovbsm_jax.methods.focus.traits import DEVICE_FEATURES, PROBES, Traits, probe_excess
+from fovbsm_jax.methods.focus.device import (
+    DEVICE_FEATURES,
+    PROBES,
+    DeviceTables,
+    Searcher,
+    bounded,
+    log_scale,
+    probe_excess,
+)
 
 BAND_FEATURES = 13
 GRID_FEATURES = 12
@@ -77,7 +83,12 @@ def _grid_features(rig: Rig, gains: list[Array], sources: Sources, levels: Array
 
 
 def _setting_features(
-    rig: Rig, traits: Traits, evidence: Evidence, noise: Array, mic_noise: Array, onset_noise: Array
+    rig: Rig,
+    traits: DeviceTables,
+    evidence: Evidence,
+    noise: Array,
+    mic_noise: Array,
+    onset_noise: Array,
 ) -> Float[Array, "band feature"]:
     """Noise that is as strong at the onsets as between them is mismatch, not sensor noise."""
     noise_level = log_scale(noise, 1e-4) / 2 + 1.5
@@ -201,7 +212,7 @@ def to_bins(values: Float[Array, "band ..."], bins: int) -> Float[Array, "bin ..
     return einsum("fb,b...->f...", jnp.asarray(weights, values.dtype), values)
 
 
-def caution(summary: Summary) -> Float[Array, " band"]:
+def unheard_regularisation(summary: Summary) -> Float[Array, " band"]:
     """More λ in the bands where nothing has been heard yet, so that a stream starts quietly."""
     return TUNED_REGULARISATION * (summary.samples < 0.5)
 
@@ -209,6 +220,6 @@ def caution(summary: Summary) -> Float[Array, " band"]:
 def search_estimate(rig: Rig, summary: Summary) -> Estimate:
     """`focus` without its learned stage: the fitted model as it is."""
     bins, sources = rig.hop + 1, summary.sources
-    noise = len(rig.grid) * summary.noise + caution(summary)
+    noise = len(rig.grid) * summary.noise + unheard_regularisation(summary)
     sources = sources._replace(strengths=to_bins(sources.strengths, bins))
     return Estimate(None, sources, rig.design.regularisation + to_bins(noise, bins))

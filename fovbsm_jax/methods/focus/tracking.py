@@ -72,7 +72,7 @@ def keep_pace(pace: Pace, evidence: Evidence, moment: Moment, always: bool = Fal
     )
 
 
-class Track(NamedTuple):
+class FocusTrack(NamedTuple):
     """What a stream knows."""
 
     evidence: Evidence

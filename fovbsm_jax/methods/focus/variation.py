@@ -15,9 +15,64 @@ from fovbsm_jax.filters.apply import mix
 from fovbsm_jax.locating.evidence import onset_weights
 from fovbsm_jax.methods.focus.balance import Expectation
 from fovbsm_jax.methods.focus.controls import Gate
-from fovbsm_jax.methods.focus.filling import Filling
-from fovbsm_jax.methods.focus.scales import log_scale
+from fovbsm_jax.methods.focus.device import log_scale
 from fovbsm_jax.methods.interface import HISTORY, Spectra
+
+# Filling the dips that a linear filter leaves in reverberation, from the microphones' level.
+
+_FILL_LEVEL = 0.97
+"""Between a Rayleigh magnitude's mean, 0.89 of its RMS, and the RMS, which keeps the timbre."""
+_LINGERING = 0.2
+"""The weight of the frame before in the level of the reverberation."""
+_DEEPEST_DIP = 0.01
+"""The fill raises a point by 20 dB at most."""
+
+
+class Filling(NamedTuple):
+    """Moves each point's magnitude towards what the microphones' level gives in a diffuse field."""
+
+    weights: Float[Array, "ear mic bin"]
+    """From the microphones' powers to the ears'."""
+    leanings: Float[Array, "source ear bin"]
+    """What corrects that level's balance between the ears for each source. Their mean is 1."""
+    share: Float[Array, " bin"]
+
+    def __call__(
+        self,
+        gain: Float[Array, "ear frame bin"],
+        heard: Float[Array, "ear frame bin"],
+        mic_powers: Float[Array, "mic one_more_frame bin"],
+        aligned: Float[Array, "source frame bin"],
+    ) -> Float[Array, "ear frame bin"]:
+        """The gain for an output of the power `heard` that has already been given `gain`.
+
+        `aligned` is the share of each point that fits each source. Such points keep that source's
+        level difference.
+        """
+        ears = mix(self.weights[:, :, None], mic_powers)
+        wanted = (1 - _LINGERING) * ears[:, 1:] + _LINGERING * ears[:, :-1]
+        pulls = zip(aligned**2, self.leanings - 1, strict=True)
+        wanted *= jnp.maximum(1 + sum(x[None] * lean[:, None] for x, lean in pulls), _DEEPEST_DIP)
+        ratio = heard * jax.lax.stop_gradient(1 / (wanted + SILENT))
+        needed = _FILL_LEVEL * jax.lax.rsqrt(ratio + _DEEPEST_DIP)
+        return gain + self.share[None, None] * (needed - gain)
+
+
+def prepare_filling(
+    shares: Float[Array, "ear mic"],
+    diffuse_mics: Float[Array, "mic bin"],
+    diffuse_ears: Float[Array, "ear bin"],
+    steering: Complex[Array, "mic source bin"],
+    hrtf: Complex[Array, "ear source bin"],
+    share: Float[Array, " bin"],
+) -> Filling:
+    """From `ear_shares`, the powers in a diffuse field, and the sources' responses."""
+    # One microphone has dips of its own, so half of the weight is spread over all.
+    spread = (shares + 1 / len(diffuse_mics)) / 2
+    weights = spread[:, :, None] * diffuse_ears[:, None] / (diffuse_mics[None] + 1e-9)
+    errors = (power(hrtf) + 1e-9) / (mix(weights[:, :, None], power(steering)) + 1e-9)
+    return Filling(weights, (errors / errors.mean(0, keepdims=True)).swapaxes(0, 1), share)
+
 
 SOURCE_FEATURES, LEVEL_FEATURES, NEARBY_FEATURES = 12, 4, 7
 _PAST = 2
@@ -150,7 +205,7 @@ class Variation(NamedTuple):
             features += self._nearby_features(heard, around, noise_share)
             gain = 1 + self.level_gate(jnp.stack(jnp.broadcast_arrays(*features)))
             gain = self.filling(gain, heard, mic_powers[:, HISTORY - 1 :], aligned[:, _PAST:])
-            gain = self._without_roar(gain, heard, around, noise_share)
+            gain = self._noise_limited(gain, heard, around, noise_share)
         added = gain * output - steady
         return jnp.pad(added, ((0, 0), (0, 0), (1, spectra.shape[-1] - 1 - known.shape[-1])))
 
@@ -176,7 +231,7 @@ class Variation(NamedTuple):
             log_scale(noise_share, 1e-3)[None] / 2 + 1,
         ]
 
-    def _without_roar(
+    def _noise_limited(
         self, gain: Array, heard: Array, around: _Surroundings, noise_share: Array
     ) -> Array:
         """The gain, held down where filters made for a talker meet only sensor noise."""

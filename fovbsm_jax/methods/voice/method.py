@@ -62,7 +62,7 @@ class WithVoice(NamedTuple):
     typical_ears: Ears
 
 
-class Track(NamedTuple):
+class VoiceTrack(NamedTuple):
     """What a stream knows."""
 
     others: Any
@@ -126,18 +126,18 @@ class Wearing:
             yield stretch._replace(estimate=estimate, events=(*stretch.events, *events))
             start = stop
 
-    def start_track(self, rig: Rig) -> tuple[Track, WithVoice]:
+    def start_track(self, rig: Rig) -> tuple[VoiceTrack, WithVoice]:
         track, estimate = self.others.start_track(rig)
         activity = jax.tree.map(jnp.asarray, Activity.start(self.tables.places.dtype))
         nothing = jnp.zeros_like(self.tables.template.start)
         return (
-            Track(track, activity, jnp.zeros_like(activity.echo)),
+            VoiceTrack(track, activity, jnp.zeros_like(activity.echo)),
             WithVoice(estimate, jnp.asarray(self.enrolled), nothing, typical_ears(rig)),
         )
 
     def follow(
-        self, rig: Rig, track: Track, estimate: WithVoice, moment: Moment
-    ) -> tuple[Track, WithVoice, Array]:
+        self, rig: Rig, track: VoiceTrack, estimate: WithVoice, moment: Moment
+    ) -> tuple[VoiceTrack, WithVoice, Array]:
         """To the wrapped method, the wearer's frames are a pause."""
         newest = moment.spectra[:, -1:]
         now = jnp.sum(power(newest))
@@ -158,15 +158,15 @@ class Wearing:
             rig, track.others, estimate.others, moment._replace(sounding=sounding)
         )
         return (
-            Track(inner, activity, level),
+            VoiceTrack(inner, activity, level),
             WithVoice(others, estimate.present | speaks, learned, estimate.typical_ears),
             changed | speaks,
         )
 
-    def heard(self, track: Track) -> Heard:
+    def heard(self, track: VoiceTrack) -> Heard:
         return self.others.heard(track.others)
 
-    def happening(self, track: Track) -> list[str]:
+    def happening(self, track: VoiceTrack) -> list[str]:
         kinds = self.others.happening(track.others)
         return [*kinds, EVENT] if int(track.activity.silent_for) < TURN_GAP // 2 else kinds
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.arrays import MeasuredArray
 from fovbsm_jax.acoustics.near_field import near_responses
+from fovbsm_jax.acoustics.numerics import phasor
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
-from fovbsm_jax.acoustics.trigonometry import phasor
 from fovbsm_jax.filters.rig import Rig, solved_bins
 
 MOUTH_M = np.array([0.095, 0.0, -0.045])

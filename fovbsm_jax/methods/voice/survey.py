@@ -1,4 +1,4 @@
-"""Offline: one pass over a recording, to find when the wearer speaks and learn the signature."""
+"""One pass over a recording or a training clip, to find the wearer and learn the signature."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -12,8 +12,11 @@ from fovbsm_jax.acoustics.numerics import power
 from fovbsm_jax.acoustics.stft import analyse
 from fovbsm_jax.compiling.running_ahead import running_ahead
 from fovbsm_jax.compiling.stored import stored_jit
+from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.methods.interface import CHUNK, Hops, Spectra
+from fovbsm_jax.methods.voice.mouth import typical_ears
 from fovbsm_jax.methods.voice.recognition import TURN_GAP, Activity, Places, judge
+from fovbsm_jax.methods.voice.separation import Separation, VoicePath
 from fovbsm_jax.methods.voice.signature import Signature, Template, learn
 from fovbsm_jax.methods.voice.tables import Tables
 
@@ -26,7 +29,7 @@ Flags = TypeVar("Flags", np.ndarray, Array)
 """A truth value for each hop. NumPy's stay on the host, so that no length is compiled for."""
 
 
-class Survey(NamedTuple):
+class WearerSurvey(NamedTuple):
     """For each hop: whether the wearer speaks, and whether the voice or its echo covers it."""
 
     speaks: Bool[np.ndarray, " hop"]
@@ -109,7 +112,7 @@ def _recognised(tables: Tables, hops: Hops, count: int) -> Iterator[tuple[np.nda
         yield samples, found
 
 
-def survey(tables: Tables, hops: Hops, count: int) -> Survey:
+def survey(tables: Tables, hops: Hops, count: int) -> WearerSurvey:
     """Listen to a recording of `count` hops. Memory grows by two bytes a hop."""
     template, flags = tables.template, []
     learned: Signature = np.zeros(template.start.shape, template.start.dtype)  # type: ignore[assignment]
@@ -118,4 +121,28 @@ def survey(tables: Tables, hops: Hops, count: int) -> Survey:
         if flags[-1][0].any():
             learned = _learn(template, learned, samples, flags[-1][0])
     speaks, covered = np.concatenate(flags, 1)[:, :count]
-    return Survey(speaks, with_lead_in(speaks, covered), learned)
+    return WearerSurvey(speaks, with_lead_in(speaks, covered), learned)
+
+
+# The wearer in one training clip: what `survey` and `Wearing.plan` do, as traced functions.
+
+
+class Parted(NamedTuple):
+    """A clip, divided between a method and the wearer."""
+
+    others: Spectra
+    """What the method gets to hear."""
+    separation: Separation
+    """What renders the wearer's frames. It has no `others` yet."""
+
+
+def part_clip(rig: Rig, tables: Tables, spectra: Spectra) -> Parted:
+    """Recognise the wearer as an offline renderer does."""
+    _, speaks, covered = recognise(tables.places, Activity.start(tables.places.dtype), spectra)
+    present: Bool[Array, ""] = speaks.any()
+    learned = learn(tables.template, jnp.zeros_like(tables.template.start), spectra, speaks)
+    path = VoicePath.solve(rig, tables, learned, typical_ears(rig))
+    # A frame is centred on the edge before its hop.
+    heard = open_edges(with_lead_in(speaks, covered))[:-1]
+    separation = Separation(None, present, path, tables.whitener, jnp.ones((), rig.grid.dtype))
+    return Parted(spectra * heard[None, :, None], separation)

@@ -1,5 +1,6 @@
-"""What a device is like, in terms that mean the same for any array and any ears."""
+"""What `focus` works out once for a device, in terms that mean the same for any array and ears."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,26 @@ from fovbsm_jax.acoustics.arrays import MeasuredArray
 from fovbsm_jax.acoustics.numerics import einsum, power
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.locating.evidence import band_count, diffuse_eigenvalues, in_bands
-from fovbsm_jax.methods.focus.scales import log_scale
+from fovbsm_jax.locating.search import SearchTables, search_tables
+
+# The scales on which the learned stage reads its inputs and sets its controls.
+
+
+def log_scale(power: Array, floor: float) -> Array:
+    """A power as the logarithm of an amplitude, which levels off at `floor`.
+
+    Callers shift and scale it so that typical values lie within about ±2. Those constants carry
+    no physics, but trained weights depend on them.
+    """
+    return jnp.log(jnp.maximum(power, 0) + floor) / 2
+
+
+def bounded(x: Array, bound: float) -> Array:
+    """About x near zero, and never beyond ±`bound`."""
+    return bound * jnp.tanh(x / bound)
+
+
+# What a device is like, in terms that mean the same for any array and any ears.
 
 DEVICE_FEATURES = 9
 _NOISE_LEVELS = (1e-5, 1e-2)
@@ -23,7 +43,7 @@ _SHADOW_BINS = np.arange(32, 200, 12)
 _SHADOW_SHARPNESS = 6
 
 
-class Traits(NamedTuple):
+class DeviceTables(NamedTuple):
     """The tables that the learned stage reads of a rig."""
 
     mic_power: Float[Array, "solved_bin mic"]
@@ -54,7 +74,7 @@ def _probes(rig: Rig, overlap: Complex[Array, "bin axis ear"], mic_power: Array)
     return filters * jnp.sqrt(mic_power.mean(1)[None] / (output + 1e-12))[:, None, None]
 
 
-def describe_device(rig: Rig) -> Traits:
+def describe_device(rig: Rig) -> DeviceTables:
     """How well the array can predict the ears, at what cost in noise, and how well it is known."""
     design, directions, bands = rig.design, len(rig.grid), band_count(rig)
     eigenvalues = diffuse_eigenvalues(rig)
@@ -86,10 +106,10 @@ def describe_device(rig: Rig) -> Traits:
     unwhiten = jnp.conj(design.whitener[bins]) / design.noise_gain[bins, :, None]
     steering = einsum("fim,fiq->fmq", unwhiten, white[0] + 1j * white[1])
     probes = _probes(rig, overlap, mic_power)
-    return Traits(mic_power, _patterns(power(steering)), features, flatness, probes)
+    return DeviceTables(mic_power, _patterns(power(steering)), features, flatness, probes)
 
 
-def ear_shares(rig: Rig, traits: Traits) -> Float[Array, "ear mic"]:
+def ear_shares(rig: Rig, traits: DeviceTables) -> Float[Array, "ear mic"]:
     """How far each microphone's level stands for each ear's: most if the head shades both alike.
 
     The shares sum to 1 for each ear. In free field they are equal.
@@ -100,7 +120,7 @@ def ear_shares(rig: Rig, traits: Traits) -> Float[Array, "ear mic"]:
 
 
 def probe_excess(
-    rig: Rig, traits: Traits, covariance: Complex[Array, "mic mic solved_bin"]
+    rig: Rig, traits: DeviceTables, covariance: Complex[Array, "mic mic solved_bin"]
 ) -> Float[Array, "band probe"]:
     """The probes' output on a recording, over what a diffuse field of its level would give.
 
@@ -114,3 +134,49 @@ def probe_excess(
     # The solved bins begin with every bin of the search's bands.
     output, recorded = (in_bands(x, band_count(rig)).sum(1) for x in (output, recorded))
     return (output + 1e-30) / (recorded + 1e-30)
+
+
+# The search's tables as `focus` has them, with its own description of the device.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Searcher(SearchTables):
+    """The tables of the search for one rig. Made by `prepare_searcher`.
+
+    Attributes:
+        bin_whitener: Makes a diffuse field's covariance the identity, in each bin.
+        whitener: Its mean over each band, in real form.
+        white_noise: The covariance of sensor noise after whitening.
+        places: The rig's grid at each of a few distances, the farthest first.
+        table: Their unit steering vectors in every second band, as the search reads them.
+        blind: The axes along which the array has no extent.
+        traits: What the learned stage reads of the device.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> searcher = fb.prepare_searcher(fb.prepare_rig(fb.load_array("aria5"), fb.load_hrtf()))
+        >>> searcher.places.direction.shape
+        (1200, 3)
+    """
+
+    traits: DeviceTables
+
+
+@jax.jit
+def prepare_searcher(rig: Rig) -> Searcher:
+    """Prepare the search for sources once, for any number of recordings.
+
+    Args:
+        rig: The search covers its grid: the whole sphere, or the measured part of it.
+
+    Returns:
+        The tables that `locate_sources` takes.
+
+    Example:
+        >>> import fovbsm_jax as fb
+        >>> rig = fb.prepare_rig(fb.load_array("aria5"), fb.load_hrtf())
+        >>> isinstance(fb.prepare_searcher(rig), fb.Searcher)
+        True
+    """
+    return Searcher(**vars(search_tables(rig)), traits=describe_device(rig))

@@ -23,9 +23,12 @@ from fovbsm_jax.acoustics.stft import bin_frequencies
 from fovbsm_jax.compiling.options import tuned_jit
 from fovbsm_jax.filters.apply import convolve, reproduced_hrtf
 from fovbsm_jax.filters.masks import FieldOfView, soft_mask
+from fovbsm_jax.filters.rig import Sources, prepare_rig
 from fovbsm_jax.filters.solve import Design, Magls, prepare_design, solve
 from fovbsm_jax.io.audio import default_speech_path
 from fovbsm_jax.io.hrtf import load_hrtf
+from fovbsm_jax.methods.beam.render import render_beam
+from fovbsm_jax.methods.model_files import load_model
 from fovbsm_jax.rendering.offline import Renderer
 from fovbsm_jax.rendering.stream_renderer import StreamRenderer
 from fovbsm_jax.simulation.speech import read_speech
@@ -112,6 +115,14 @@ def _convolve() -> Results:
     return _with_gradient(convolve, filters, _recording().astype(float))
 
 
+def _beam() -> Results:
+    """The gradient is in the shipped weights."""
+    rig = prepare_rig(BUILT_IN[ARRAY], load_hrtf(), RATE_HZ, near_field=True)
+    network = jax.tree.map(lambda x: jnp.asarray(x, float), load_model("beam").network)
+    talker = Sources(jnp.asarray(_TALKER), jnp.asarray(_NEARNESS), jnp.ones((1, 1)))
+    return _with_gradient(render_beam, network, rig, _recording(), talker)
+
+
 def _offline(method: str) -> Results:
     renderer = Renderer(method, ARRAY, rate_hz=RATE_HZ, check_microphones=False)
     return {"audio": renderer.render(_recording(), head_deg=_HEAD_DEG).binaural}
@@ -133,6 +144,7 @@ def probes(method: str) -> list[Probe]:
         Probe("solve, chain", functools.partial(_solve, "chain"), chain),
         Probe("solve, parallel", functools.partial(_solve, "parallel"), parallel),
         Probe("convolve", _convolve, {"audio": -100.0, "gradient": -100.0}),
+        Probe("render_beam", _beam, {"audio": -70.0, "gradient": -55.0}),
         Probe(f"{method}, offline", functools.partial(_offline, method), {"audio": -60.0}),
         Probe(f"{method}, stream", functools.partial(_stream, method), {"audio": -60.0}),
     ]

@@ -58,6 +58,13 @@ def test_it_fails_when_the_products_are_rounded_as_on_a_gpu(reports):
     assert re.findall(r"FAIL +solve, parallel: (\w+)", text) == ["responses", "sharded"]
 
 
+def test_the_probe_of_beam_gives_audio_and_a_gradient_in_the_weights():
+    (probe,) = (x for x in accuracy.probes("bsm") if x.name == "render_beam")
+    shapes = jax.eval_shape(probe.run)
+    assert shapes.keys() == probe.limits_db.keys() and shapes["audio"].shape == (2, 16000)
+    assert len(jax.tree.leaves(shapes["gradient"])) > 20
+
+
 def test_the_error_is_relative_and_over_all_parts():
     expected = {"a": np.array([3.0]), "b": np.array([[4j]])}
     assert accuracy.error_db(expected | {"a": np.array([3.05])}, expected) == pytest.approx(-40)

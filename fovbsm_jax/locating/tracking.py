@@ -64,7 +64,8 @@ def has_news(track: SourceTrack) -> Array:
 def search_next(
     rig: Rig, tables: SearchTables, track: SourceTrack, criterion: Criterion
 ) -> SourceTrack:
-    """Search afresh for one source, given the others. The sources take turns."""
-    slot = track.searches % len(track.findings.gains)
+    """Search afresh for one source, given the others. Every second turn is the best one's."""
+    gains = track.findings.gains
+    slot = jnp.where(track.searches % 2, track.searches // 2 % len(gains), jnp.argmax(gains))
     found = place_source(rig, tables, track.onsets, track.findings, slot, criterion=criterion)
     return SourceTrack(track.onsets, found, track.searches + 1, _weight(track.onsets))

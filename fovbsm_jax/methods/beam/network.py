@@ -35,7 +35,7 @@ class Constants(NamedTuple):
     """When a source is taken for a reflection, and left to BSM: see `as_talkers`."""
     cut_costs: tuple[float, ...] = (1.0, 0.08)
     """When a file is cut into stretches: see `CutCosts`."""
-    remembered_onsets: float = 1.0
+    remembered_onsets: float = 0.1
     """How many onsets of each bin a stream's search remembers."""
     steady_strength: float = 1.0
     """The share of a source's strength at the onsets that the steady filters are solved for."""

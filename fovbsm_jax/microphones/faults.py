@@ -39,7 +39,7 @@ NOTHING_SHARED = (
     "their own noise. Check the device and the choice of channels."
 )
 ALL_SILENT = "every microphone is silent, so the output is too. Check the device."
-ALL_SAME = "all channels have the same signal, so no direction can be heard. Check the routing."
+ALL_SAME = "most channels have the same signal, so no direction can be heard. Check the routing."
 OUT_OF_STEP = (
     "its channels are further out of step than sound takes to cross the array. Check the choice "
     "of array, and that all channels start together and pass through the same processing."

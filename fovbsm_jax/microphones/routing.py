@@ -78,8 +78,8 @@ class RoutingCheck:
         powers = np.einsum("bmm->b", self._cross).real
         broad = np.sum(powers > _AUDIBLE * powers.max()) >= _FEWEST_BINS
         same = (np.mean(coherence.real**2 > _SAME, 0) > 0.5) & broad
-        sounding = same.diagonal()
-        if sounding.sum() > 1 and same[sounding][:, sounding].all():
+        copies = same.sum(1).max() - 1
+        if copies > 0 and 2 * copies >= same.diagonal().sum():
             return Routing({}, {}, ALL_SAME)
         twins, lags_s = self._twins(same), self._lags_s(coherence)
         if 2 * len(lags_s) >= len(same):

@@ -27,7 +27,7 @@ _SMOOTHING_HZ = 30.0
 _LEAST_POWER = 1e-6
 """Of the source's mean power. It bounds the gain in bands that the source leaves empty."""
 _PASSBAND_HZ = (50.0, 150.0, 7150.0, 7550.0)
-"""The responses fade out beyond the measured bands. Speech is often absent there, and the
+"""The onset is sought in the measured bands alone. Speech is often absent beyond them, and the
 recording's noise, divided by next to nothing, would pass for the first arrival."""
 _BEFORE_S, _AFTER_S, _TAPER_S = 0.002, 0.003, 0.001
 _CENTRES_HZ = 1000 * 2 ** (np.arange(-3, 9) / 3)
@@ -44,8 +44,6 @@ def _deconvolve(signals: Array, dry: Array, rate_hz: int) -> Float[Array, "... l
     mean = jnp.full(2 * half_width + 1, 1 / (2 * half_width + 1), padded.dtype)
     smoothed = jnp.convolve(padded, mean, "valid", precision="highest")
     inverse = jnp.conj(source) / (smoothed + _LEAST_POWER * smoothed.mean() + SILENT)
-    passband = np.interp(np.fft.rfftfreq(size, 1 / rate_hz), _PASSBAND_HZ, (0, 1, 1, 0))
-    inverse *= jnp.asarray(passband, smoothed.dtype)
     spectra = jnp.fft.rfft(signals, size)
     return jnp.fft.fftshift(jnp.fft.irfft(spectra * jnp.broadcast_to(inverse, spectra.shape)), -1)
 
@@ -54,7 +52,9 @@ def _first_arrivals(
     responses: Float[Array, "signal ear lag"], rate_hz: int
 ) -> Complex[Array, "signal ear bin"]:
     """The spectra around the onset, where the last of the responses first passes half its peak."""
-    envelope = jnp.max(jnp.abs(responses[-1]), 0)
+    hz = np.fft.rfftfreq(responses.shape[-1], 1 / rate_hz)
+    passband = jnp.asarray(np.interp(hz, _PASSBAND_HZ, (0, 1, 1, 0)), responses.dtype)
+    envelope = jnp.max(jnp.abs(jnp.fft.irfft(jnp.fft.rfft(responses[-1]) * passband[None])), 0)
     onset = jnp.argmax(envelope >= envelope.max() / 2)
     lags = np.arange(-round(_BEFORE_S * rate_hz), round(_AFTER_S * rate_hz) + 1)
     to_edge_s = np.minimum(lags - lags[0], lags[-1] - lags) / rate_hz

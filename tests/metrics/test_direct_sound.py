@@ -93,3 +93,11 @@ def test_rooms_match_numpy_at_any_level(rate_hz):
 def test_silence_gives_finite_errors():
     for arguments in ((0 * EARS, EARS), (EARS, 0 * EARS), (EARS, EARS, 0 * DRY)):
         assert np.isfinite(errors(*arguments)).all()
+
+
+def test_noise_where_the_source_is_silent_is_no_onset():
+    dry = scipy.signal.resample(DRY, 3 * len(DRY))  # It has nothing above 8 kHz.
+    ears = np.stack([np.roll(dry, 300), np.roll(dry, 312)])
+    noise = 0.3 * np.random.default_rng(2).normal(size=ears.shape)
+    found = errors(ears * [[1], [0.5]] + noise, ears + noise, dry, 48000)
+    assert found[1] == pytest.approx(6.02, abs=0.5)

@@ -59,24 +59,25 @@ for study in "${@:-${all[@]}}"; do
         ;;
     levels)
         for gain in -60 0 40; do
-            score paper "level$gain" --scenes 50 --methods net focus --gain-db "$gain"
+            score paper "level$gain" --scenes 50 --methods net beam --gain-db "$gain"
         done
         ;;
-    still_stream) score paper still_stream --scenes 200 --methods bsm-tuned focus focus-stream ;;
-    turns | walk) score "$study" "$study" --methods bsm-tuned net focus focus-stream ;;
-    rotation) score rotation rotation --methods fov net focus ;;
+    still_stream) score paper still_stream --scenes 200 --methods bsm-tuned fov net beam beam-stream ;;
+    turns | walk) score "$study" "$study" --methods bsm-tuned focus beam beam-stream ;;
+    rotation) score rotation rotation --methods fov net beam ;;
     sounds | near_ears | two_talkers)
-        score "$study" "$study" --methods bsm-tuned net focus
-        score "$study" "$study-stream" --scenes 100 --methods bsm-tuned focus focus-stream
+        score "$study" "$study" --methods bsm-tuned focus beam
+        score "$study" "$study-stream" --scenes 100 --methods bsm-tuned beam beam-stream
         ;;
     aria7 | semicircle6 | full_band | devices | dry_devices)
-        score "$study" "$study" --methods bsm-tuned focus
+        score "$study" "$study" --methods bsm-tuned focus beam
         ;;
-    noise) measure noise --methods focus bsm ;;
+    noise) measure noise --methods beam bsm ;;
     faults) measure faults --scenes 3 ;;
     wearer_pool) measure wearer_pool data/generated/wearer ;;
     near_field) measure near_field "$data/near_field" ;;
-    real_devices | own_voice) measure "$study" "$data" ;;
-    *) score "$study" "$study" --methods bsm-tuned net focus ;;
+    real_devices) measure real_devices "$data" --methods beam beam-stream focus ;;
+    own_voice) measure own_voice "$data" ;;
+    *) score "$study" "$study" --methods bsm-tuned focus beam ;;
     esac
 done

@@ -86,6 +86,8 @@ _STEPS = 0.5 ** np.arange(5)
 _FIRST_ANGLE, _FIRST_NEARNESS = 0.08, 1.6
 """The first step of the refinement, in radians and 1/m: half the spacing of the coarse grids."""
 _MOST_NEARNESS = 12.0
+_FEWEST_RISES = 0.3
+"""About half a second of speech. It bounds the cost of nearness where there are no onsets."""
 _SAME_DIRECTION_COSINE = np.cos(np.radians(10))
 
 
@@ -272,7 +274,7 @@ def place_source(
     samples = evidence.samples
     bands = (samples > 0) / jnp.maximum(jnp.sum(samples > 0), 1)
     threshold = criterion.least_gain + criterion.chance_gain * jnp.sum(bands / (samples + 1))
-    nearness_cost = criterion.nearness_cost / (evidence.rises + 1e-3)
+    nearness_cost = criterion.nearness_cost / (evidence.rises + _FEWEST_RISES)
     steer = functools.partial(band_steering, rig, tables.whitener)
 
     others = found.field._replace(strengths=found.field.strengths.at[:, slot].set(0))

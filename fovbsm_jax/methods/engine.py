@@ -247,7 +247,7 @@ class Engine:
     estimator: Any
     listens: bool
     least_regularisation: Float[Array, ""] | None = None
-    tracker: Adapter = field(init=False, repr=False)
+    tracker: Any = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         adapter = dataclasses.replace(

@@ -1,6 +1,7 @@
 """The shipped `beam` on simulated scenes, as a file, as a stream and in training."""
 
 import functools
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -21,7 +22,7 @@ render_beam = jax.jit(fb.render_beam)
 
 
 def gap_db(ours, theirs):
-    return 10 * np.log10(np.sum((ours - theirs) ** 2) / np.sum(theirs**2))
+    return 10 * np.log10(np.sum((ours - theirs) ** 2) / np.sum(theirs**2) + 1e-30)
 
 
 @pytest.fixture(scope="module")
@@ -112,6 +113,7 @@ def test_sources_that_come_and_go_make_no_click(renderer):
     assert powers[:, hz > 1500].sum() < 1e-6 * powers.sum()
 
 
+@pytest.mark.filterwarnings("ignore:.*no two microphones hear the same sound")
 @pytest.mark.parametrize("level", [1e-5, 1e-2])
 def test_sensor_noise_alone_is_not_amplified_and_is_no_source(renderer, stream, level):
     noise = level * np.random.default_rng(0).normal(size=(5, 128 * HOP)).astype(np.float32)
@@ -204,3 +206,12 @@ def test_the_steady_filters_are_what_a_steady_rendering_applies(simulate, gain_d
     binaural, _, (filters,) = fb.Renderer("beam", steady=True).render(one.microphones)
     assert gap_db(binaural, fb.convolve(filters, one.microphones)) < -60
     assert gain_db(binaural, one) > 3
+
+
+def test_the_shipped_model_keeps_its_sound(renderer, stream):
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    recording = np.load(fixtures / "focus_2_sound.npz")["recording"].astype("f4")
+    pinned = {name: x.astype("f4") for name, x in np.load(fixtures / "beam_sound.npz").items()}
+    stream.reset()
+    assert gap_db(stream.process(recording), pinned["streamed"]) < -45
+    assert gap_db(renderer("beam").render(recording).binaural, pinned["offline"]) < -45

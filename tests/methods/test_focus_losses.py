@@ -36,9 +36,9 @@ def _losses(steady, added, kept, wearer, strength):
 
         return variation
 
-    lesson = SceneSummary(types.SimpleNamespace(sources=sources), both, both, varied(wearer))
+    located = SceneSummary(types.SimpleNamespace(sources=sources), both, both, varied(wearer))
     plan = Plan(jnp.broadcast_to(jnp.diag(steady) + 0j, (257, 2, 2)), varied(added))
-    return scene_losses(RIG, lesson, plan, EARS, EARS)
+    return scene_losses(RIG, located, plan, EARS, EARS)
 
 
 def losses(steady, added=0.0, kept=1.0, wearer=0.0, strength=1.0):

@@ -56,13 +56,13 @@ def test_the_probes_hear_no_excess_in_a_diffuse_field_and_their_noise_gain_in_no
         np.testing.assert_allclose(in_noise[:, probe], gains[1:].reshape(64, 4).mean(1), rtol=0.02)
 
 
-def test_a_rig_without_its_device_designs_the_same_filters_for_a_lesson(rig):
+def test_a_rig_without_its_device_designs_the_same_filters_for_a_scene(rig):
     directions = fb.unit_vector(np.array([40.0, -100.0]), np.array([10.0, 0.0]))
     sources = fb.Sources(directions, np.array([3.0, 0.5]), np.array([[4.0, 1.0]]))
     steering = rig.array.steering(rig.frequencies_hz, directions, sources.nearness)
-    lesson = SceneSummary(None, steering, rig.ears(directions, nearness=sources.nearness))
+    located = SceneSummary(None, steering, rig.ears(directions, nearness=sources.nearness))
     estimate, strengths = fb.Estimate(sources=sources), np.array([[[9.0, 0.5]]])
-    bare = BareRig.of(rig).for_lesson(lesson)
+    bare = BareRig.of(rig).for_scene(located)
     designs = (design_variants(x, estimate, strengths)[:2] for x in (bare, rig))
     for ours, wanted in zip(*designs, strict=True):
         np.testing.assert_allclose(ours, wanted, atol=1e-4 * np.abs(wanted).max())

@@ -203,7 +203,7 @@ def test_a_full_disk_or_an_impossible_recipe_leaves_no_files(speech, tmp_path, m
     with pytest.raises(InputError, match="cannot place 1 talker"):
         write_dataset(dataclasses.replace(ONE_SCENE, distance_m=(9, 10)), speech, tmp_path / "data")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=11e9))
-    with pytest.raises(InputError, match=r"need 11\.5 GB and 11 GB are free"):
+    with pytest.raises(InputError, match=r"need 13\.8 GB and 11 GB are free"):
         write_dataset(DatasetRecipe(), speech, tmp_path / "data")
     assert not (tmp_path / "data").exists()
 

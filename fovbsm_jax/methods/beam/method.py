@@ -84,9 +84,8 @@ class Beam:
         return as_talkers(rig, found, *self.network.constants.reflections)
 
     def _as_estimate(self, rig: Rig, talkers: Sources) -> Estimate:
-        strengths = self.network.constants.steady_strength * talkers.strengths
         regularisation = jnp.maximum(rig.design.regularisation, TUNED_REGULARISATION)
-        return Estimate(None, talkers._replace(strengths=strengths), regularisation)
+        return Estimate(None, talkers, regularisation)
 
     def _find(self, rig: Rig, onsets: Onsets) -> Findings:
         return find_sources(rig, self.search, onsets, self.most_sources, self._criterion)

@@ -29,7 +29,7 @@ class Constants(NamedTuple):
     """More treble in the rest, for an array that was measured on the horizon alone. Neither it nor
     its ears are known for sound from above and below. Real ears got more of that than the smooth
     heads of the simulator teach. It was chosen on one pair of real glasses."""
-    criterion: tuple[float, ...] = (0.02, 1.0, 0.005)
+    criterion: tuple[float, ...] = (0.02, 1.0, 0.06)
     """When the search believes in a source: see `Criterion`."""
     reflections: tuple[float, ...] = (0.125, 0.5)
     """When a source is taken for a reflection, and left to BSM: see `as_talkers`."""
@@ -37,8 +37,6 @@ class Constants(NamedTuple):
     """When a file is cut into stretches: see `CutCosts`."""
     remembered_onsets: float = 0.1
     """How many onsets of each bin a stream's search remembers."""
-    steady_strength: float = 1.0
-    """The share of a source's strength at the onsets that the steady filters are solved for."""
 
 
 class Constant(nnx.Variable):
@@ -113,7 +111,8 @@ class BeamNetwork(nnx.Module):
     ) -> SceneControls:
         """Each source is looked at alone, then all together, then each in the light of all."""
         each = jax.nn.relu(self.source(sources) + self.source_setting(scene)[:, None])
-        together = sum(each[:, k] * presence[k][None] for k in range(len(presence)))
+        first, *others = (each[:, k] * presence[k][None] for k in range(len(presence)))
+        together = sum(others, first)
         hidden = jax.nn.relu(self.scene(together) + self.scene_setting(scene))
         each = jax.nn.relu(self.gate(each) + self.gate_setting(hidden)[:, None])
         constants = self.constants

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import nnx
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import power
@@ -127,13 +128,15 @@ def to_ears(
     rests = times(ears.filters, residual)
     rest = _mixed(scene.shares, rests)
     level, rest_level = (mix(ears.levels, power(x)) for x in (spectra, residual))
-    powers = EarPowers(*map(power, (direct, rest, rests, direct + rest)), level, rest_level)
+    powers = EarPowers(
+        power(direct), power(rest), power(rests), power(direct + rest), level, rest_level
+    )
     controls = network.ear_controls(scene.hidden, ear_features(averager, ears, powers))
 
     rest_gain = controls.rest_gain * array.rest_lift[None]
     output = controls.direct_gain * direct + rest_gain * rest
     parts_level = controls.direct_gain**2 * powers.direct + rest_gain**2 * rest_level
-    gain = 1.0
+    gain = jnp.ones_like(level)
     for share, wanted in ((controls.to_microphones, level), (controls.to_parts, parts_level)):
         gain += share * jnp.expm1(log_ratio(wanted, power(output), _MOST_RESTORED))
     return gain * output
@@ -211,7 +214,7 @@ def _checked(rig: Rig, sources: Sources, frames: int) -> Sources:
 
 
 def render_beam(
-    network: BeamNetwork, rig: Rig, recording: Float[ArrayLike, "mic sample"], sources: Sources
+    network: nnx.Module, rig: Rig, recording: Float[ArrayLike, "mic sample"], sources: Sources
 ) -> Float[Array, "2 sample"]:
     """Binaural audio by `beam`, for talkers at given places. It is pure, and causal to one frame.
 

@@ -55,16 +55,16 @@ def summarise_scene(rig: Rig, summary: Summary, wearer: Separation | None = None
 
 @dataclass(frozen=True)
 class _LookedUp:
-    """Stands in for an array, and answers with the responses for one located's sources."""
+    """Stands in for an array, and answers with the responses for one scene's sources."""
 
     located: SceneSummary
 
     @property
     def count(self) -> int:
-        return self.lesson.steering.shape[1]
+        return self.located.steering.shape[1]
 
     def steering(self, *_: Any) -> Array:
-        return self.lesson.steering
+        return self.located.steering
 
 
 @jax.tree_util.register_dataclass
@@ -78,13 +78,13 @@ class BareRig(Rig):
         return cls(absent, absent, rig.grid, rig.design, rig.head_deg, rig.rate_hz)
 
     def for_scene(self, located: SceneSummary) -> "BareRig":
-        """The rig that can design filters for this located's sources, and for no others."""
+        """The rig that can design filters for this scene's sources, and for no others."""
         looked_up: Any = _LookedUp(located)
         return dataclasses.replace(self, array=looked_up)
 
     def ears(self, *_: Any, **__: Any) -> Array:
         assert isinstance(self.array, _LookedUp)
-        return self.array.lesson.ears
+        return self.array.located.ears
 
 
 # The losses of the learned stage of `focus`. It is scored on resynthesised waveforms.

@@ -99,7 +99,7 @@ class Criterion(NamedTuple):
     chance_gain: float = 2.0
     """Noise alone gains less than this over the number of independent onsets in a band."""
     nearness_cost: float = 0.0
-    """A prior against near places, for each 1/m, which real onsets outweigh. Without them, as in a
+    """A prior against weak, near sources, which real onsets outweigh. Without them, as in a
     room's decay, any mismatch of the microphones' levels would be taken for nearness."""
 
 
@@ -222,7 +222,8 @@ def _refine(
         vectors = band_steering(rig, tables.whitener, trials)
         expected, found = (quadratic(part, vectors)[None] for part in fit)
         gains = likelihood_gain(expected, found, strengths[:, None, None], rig.array.count)
-        gains = einsum("sbp,b->sp", gains, bands) - nearness_cost * trials.nearness[None]
+        unlikely = trials.nearness[None] / (1 + strengths[:, None])  # What is near is loud.
+        gains = einsum("sbp,b->sp", gains, bands) - nearness_cost * unlikely
         strength, best = jnp.unravel_index(jnp.argmax(gains), gains.shape)
         moved = Place(trials.direction[best], trials.nearness[best])
         return moved, jnp.stack([strengths[strength], gains.max()])
@@ -280,7 +281,6 @@ def place_source(
     others = found.field._replace(strengths=found.field.strengths.at[:, slot].set(0))
     fit = fit_field(onsets, tables.white_noise, steer(found.places), others)
     scores = einsum("b,bp->p", bands[COARSE_BANDS], coarse_gains(fit, tables.table))
-    scores -= nearness_cost * tables.places.nearness
     starts = _highest_places(tables.places, scores, peaks)
     refine = functools.partial(_refine, rig, tables, fit, bands, nearness_cost)
     refined = jax.vmap(refine)(starts)

@@ -28,7 +28,7 @@ SPEECH_S = 2.0
 SETTLING_S = 0.75
 """This much is left out of each score: the stream has yet to find the talker."""
 SENSOR_SNR_DB = 40.0
-PARTS = ("ears", "arrays", "beam")
+PARTS = ("ears", "arrays", "focus")
 
 _near = jax.jit(near_responses)
 
@@ -149,10 +149,10 @@ def _room_scenes(simulator: fb.Simulator, distance_m: float, speech: np.ndarray)
         yield simulator.simulate(scene, [speech])[:2]
 
 
-def beam(folder: Path, model: str | None) -> None:
-    """From the microphones to the ears: `beam` has to find the direction and the distance."""
-    offline = fb.Renderer("beam", model=model, near_field=True)
-    live = fb.StreamRenderer("beam", model=model, near_field=True)
+def focus(folder: Path, model: str | None) -> None:
+    """From the microphones to the ears: `focus` has to find the direction and the distance."""
+    offline = fb.Renderer("focus", model=model, near_field=True)
+    live = fb.StreamRenderer("focus", model=model, near_field=True)
 
     def streamed(microphones: np.ndarray) -> np.ndarray:
         live.reset()
@@ -176,13 +176,13 @@ def beam(folder: Path, model: str | None) -> None:
             for name, render in renderers.items():
                 errors_db = (signal_ild_db(render(x)) - signal_ild_db(y) for x, y in scenes)
                 rows.setdefault(f"{condition}, {name}", []).append(mean_and_worst(errors_db))
-    show("ILD error of `beam` in dB: mean (worst)", rows)
+    show("ILD error of `focus` in dB: mean (worst)", rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds HRIR_CIRC360_NF025.sofa to _NF150.sofa")
-    parser.add_argument("--model", help="a model of beam; the default is the shipped one")
+    parser.add_argument("--model", help="a model of focus; the default is the shipped one")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="only these tables")
     options = parser.parse_args()
     warnings.simplefilter("once", fb.InputWarning)
@@ -191,8 +191,8 @@ def main() -> None:
             ears(options.folder)
         if "arrays" in options.only:
             arrays(options.folder)
-        if "beam" in options.only:
-            beam(options.folder, options.model)
+        if "focus" in options.only:
+            focus(options.folder, options.model)
     except fb.InputError as error:
         parser.error(str(error))
 

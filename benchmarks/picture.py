@@ -1,4 +1,4 @@
-"""The README's picture: python benchmarks/picture.py out/paper docs/results.png"""
+"""The README's picture: python benchmarks/picture.py out/still_stream docs/results.png"""
 
 import csv
 import sys

@@ -26,7 +26,7 @@ from fovbsm_jax.evaluation.reports.pages import ReportTable, number
 from fovbsm_jax.evaluation.scoring.entries import STREAM, read_entries
 from fovbsm_jax.evaluation.scoring.localisation import FOUND_DEG, segment_at
 from fovbsm_jax.evaluation.scoring.systems import build_bench
-from fovbsm_jax.methods.registry import DEFAULT
+from fovbsm_jax.methods.registry import DEFAULT, STREAM_DEFAULT
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS, calibrated_absorption, image_sources
 from fovbsm_jax.simulation.speech import list_speech, read_speech, split_speakers
 
@@ -38,7 +38,7 @@ GLASSES_EARS = [7, 0]
 SIX, FOUR = [1, 2, 3, 4, 5, 6], [2, 3, 4, 5]
 EARDRUM_CUT_SAMPLES = 7.5
 """The eardrums' responses were cut this much later than the hearing aids'."""
-METHODS = (DEFAULT, DEFAULT + STREAM)
+METHODS = (DEFAULT, STREAM_DEFAULT, STREAM_DEFAULT + STREAM)
 CONVERSATION = "conversation"
 LAMBDAS = (0.001, 0.1, 0.4, 1, 2, 4, 8, 16, 40)
 COLUMNS = {

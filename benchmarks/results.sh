@@ -62,12 +62,11 @@ for study in "${@:-${all[@]}}"; do
             score paper "level$gain" --scenes 50 --methods net beam --gain-db "$gain"
         done
         ;;
-    still_stream) score paper still_stream --scenes 200 --methods bsm-tuned fov net beam beam-stream ;;
+    still_stream) score paper still_stream --scenes 200 --methods bsm-tuned fov net focus beam beam-stream ;;
     turns | walk) score "$study" "$study" --methods bsm-tuned focus beam beam-stream ;;
     rotation) score rotation rotation --methods fov net beam ;;
     sounds | near_ears | two_talkers)
-        score "$study" "$study" --methods bsm-tuned focus beam
-        score "$study" "$study-stream" --scenes 100 --methods bsm-tuned beam beam-stream
+        score "$study" "$study" --scenes 100 --methods bsm-tuned focus beam beam-stream
         ;;
     aria7 | semicircle6 | full_band | devices | dry_devices)
         score "$study" "$study" --methods bsm-tuned focus beam

@@ -18,7 +18,12 @@ if TYPE_CHECKING:
     from fovbsm_jax.checking.accuracy import Probe
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy")
-_VARIABLES = ("XLA_FLAGS", "JAX_PLATFORMS", "JAX_DEFAULT_MATMUL_PRECISION", "NVIDIA_TF32_OVERRIDE")
+_VARIABLES = (
+    "XLA_FLAGS",
+    "JAX_PLATFORMS",
+    "JAX_STREAM_DEFAULT_MATMUL_PRECISION",
+    "NVIDIA_TF32_OVERRIDE",
+)
 _SCENES_PER_DEVICE = 4
 
 Findings = Iterator[tuple[str, bool | None]]
@@ -98,10 +103,10 @@ def run(options: Options) -> int:
     import jax
 
     from fovbsm_jax.checking.accuracy import MANTISSA_BITS, probes, rounded_products
-    from fovbsm_jax.methods.registry import DEFAULT, choose_method
+    from fovbsm_jax.methods.registry import STREAM_DEFAULT, choose_method
     from fovbsm_jax.training.recipe import load_training_recipe
 
-    method, devices = options.method or DEFAULT, jax.device_count()
+    method, devices = options.method or STREAM_DEFAULT, jax.device_count()
     batch_size = _SCENES_PER_DEVICE * devices if options.batch_size is None else options.batch_size
     if batch_size < 1 or batch_size % devices:
         raise InputError(f"--batch-size {batch_size}: give a positive multiple of {devices}.")

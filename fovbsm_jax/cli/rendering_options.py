@@ -24,7 +24,7 @@ class RenderingOptions(TrackOptions):
 
     method: Annotated[str | None, tyro.conf.arg(metavar="NAME|MODULE:CLASS")] = None
     """beam, focus, focus-search, net, fov, bsm, bsm-tuned, or your own class. The default is that
-    of --model, or else beam."""
+    of --model, or else beam for streams and Ambisonics, and focus for the rest."""
     array: str | None = None
     """aria5, aria7, aria7-meta, semicircle6, a file of positions or a SOFA file of measured
     responses. By default seven channels are Aria's, in the order that fits, and others aria5."""
@@ -88,7 +88,13 @@ class RenderingOptions(TrackOptions):
         from fovbsm_jax.filters.masks import FieldOfView
         from fovbsm_jax.io.arrays import load_array
         from fovbsm_jax.io.hrtf import load_hrtf
-        from fovbsm_jax.methods.registry import BASELINE, TUNED_BASELINE, Settings, choose_method
+        from fovbsm_jax.methods.registry import (
+            BASELINE,
+            TUNED_BASELINE,
+            Settings,
+            choose_method,
+            default_method,
+        )
         from fovbsm_jax.rendering.files import FileRenderer
         from fovbsm_jax.rendering.inputs import InputReader
         from fovbsm_jax.rendering.setup import check_ambisonics
@@ -99,7 +105,8 @@ class RenderingOptions(TrackOptions):
             FieldOfView(*self.fov), self.most_sources, self.voice, self.voice_gain_db
         )
         fixed = BASELINE if self.ambisonics is None else TUNED_BASELINE
-        name = self.method or (None if has_sound or self.model else fixed)
+        default = default_method(settings.get("stream", False), self.ambisonics)
+        name = self.method or (None if self.model else default if has_sound else fixed)
         choice = choose_method(name, self.model, options)
         if self.ambisonics is not None:
             check_ambisonics(choice, self.ambisonics, self.hrtf)

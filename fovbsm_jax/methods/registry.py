@@ -24,7 +24,10 @@ from fovbsm_jax.methods.net.method import MEAN_APERTURE_DEG, PredictedView
 from fovbsm_jax.methods.own import as_method, import_method
 from fovbsm_jax.methods.voice.method import with_wearer
 
-DEFAULT = "beam"
+DEFAULT = "focus"
+"""For whole recordings to two ears. It has the lower error on devices that are badly known."""
+STREAM_DEFAULT = "beam"
+"""For streams, and for Ambisonics."""
 BASELINE = "bsm"
 """The paper's baseline."""
 TUNED_BASELINE = "bsm-tuned"
@@ -131,6 +134,11 @@ def _expects_wearer(choice: Choice) -> bool:
     revision = choice.model.architecture.revision if choice.model else math.inf
     is_focus = isinstance(choice.method.method, Focus) and revision > 1
     return is_focus or "with_voice" in choice.method.parts
+
+
+def default_method(streams: bool, ambisonics: int | None) -> str:
+    """The method for a user who names neither a method nor a model."""
+    return STREAM_DEFAULT if streams or ambisonics is not None else DEFAULT
 
 
 def choose_method(

@@ -227,7 +227,7 @@ class Renderer:
         check_microphones: bool = True,
         **options: Unpack[EngineOptions],
     ) -> None:
-        self._setup = load_setup(method, array, hrtf, rate_hz, model, **options)
+        self._setup = load_setup(method, array, hrtf, rate_hz, model, streams=False, **options)
         self.engine, self.steady, self._checks = self._setup.engine, steady, check_microphones
         self._engine_for = functools.lru_cache(_KEPT_ENGINES)(self._new_engine)
         self._warn_of_array = functools.cache(self._setup.warn_of_ambiguity)  # Once.

@@ -30,6 +30,7 @@ from fovbsm_jax.methods.registry import (
     Choice,
     Settings,
     choose_method,
+    default_method,
     require_fit,
 )
 from fovbsm_jax.microphones.bands import Layout, ambiguity, layout_of
@@ -171,6 +172,7 @@ def load_setup(
     hrtf: Responses | str | Path | None,
     rate_hz: int,
     model: Model | str | Path | None,
+    streams: bool = True,
     **options: Unpack[EngineOptions],
 ) -> Setup:
     """Check the arguments of `prepare_engine`, and load what is given by name."""
@@ -180,6 +182,8 @@ def load_setup(
     if regularisation is not None and not 0 < regularisation < math.inf:
         raise InputError(f"regularisation is {regularisation}; give a finite number above 0.")
     check_rate("the audio", rate_hz)
+    if method is None and model is None:
+        method = default_method(streams, options.get("ambisonics"))
     if not isinstance(method, Choice):
         settings: Any = {name: x for name, x in options.items() if name in Settings._fields}
         method = choose_method(method, model, Settings(**settings))

@@ -107,3 +107,8 @@ def test_a_copy_of_a_rendering_keeps_its_events_and_faults():
     assert (quieter.events, quieter.faults) == (rendering.events, rendering.faults)
     assert quieter.binaural.max() == 0.5 and len(quieter) == 3
     assert quieter._replace(faults=()).faults == () != quieter.faults
+
+
+def test_the_default_is_focus_for_files_and_beam_for_streams_and_ambisonics():
+    assert fb.Renderer().engine.method == fb.prepare_engine(model="focus-1").method == "focus"
+    assert fb.prepare_engine().method == fb.Renderer(ambisonics=1).engine.method == "beam"

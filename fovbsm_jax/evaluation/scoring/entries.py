@@ -17,6 +17,7 @@ from fovbsm_jax.methods.registry import (
     BASELINE,
     BUILT_IN,
     DEFAULT,
+    STREAM_DEFAULT,
     TUNED_BASELINE,
     Choice,
     Settings,
@@ -66,7 +67,7 @@ def default_names(moving: bool) -> list[str]:
     """The baselines, and the built-in methods but those that vary another with the same model."""
     first = {row.model: name for name, row in reversed(BUILT_IN.items())}
     names = [name for name, row in BUILT_IN.items() if first[row.model] == name or not row.model]
-    return [MICROPHONES, *names, *[DEFAULT + STREAM] * moving, *TOLD]
+    return [MICROPHONES, *names, *[STREAM_DEFAULT + STREAM] * moving, *TOLD]
 
 
 def main_names() -> list[str]:

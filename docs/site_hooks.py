@@ -11,6 +11,7 @@ from mkdocs.structure.files import File, Files
 _ROOT = Path(__file__).parents[1]
 _PLACEHOLDER = "<!-- public names -->"
 _SECTIONS = {
+    "microphones": "Microphones",
     "rendering": "Rendering and streaming",
     "io": "Arrays and HRTFs from files",
     "methods": "Methods and models",

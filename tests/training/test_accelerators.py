@@ -109,14 +109,14 @@ def test_rendering_and_streaming_focus_are_narrow():
         assert not wide(operations(render_and_stream, engine, np.ones((3, 4096))))
 
 
-@pytest.mark.parametrize("name", ["compact", "focus"])
+@pytest.mark.parametrize("name", ["compact", "focus", "beam"])
 def test_a_training_step_is_narrow(name):
     recipe, ones = load_training_recipe(name), functools.partial(np.ones, dtype=np.float32)
     trainer = Trainer(recipe, recipe.architecture(3).learning(), 10)
     batch = Batch(ones((2, 3, 4096)), ones((2, 2, 4096)), ones((2, 2)), ones(2), ones(2))
     with jax.numpy_rank_promotion("allow"):
-        rig = jax.eval_shape(make_rig)
-        setting = Setting(rig, jax.eval_shape(trainer.learning.context, rig))
+        rig = jax.jit(make_rig)()
+        setting = Setting(rig, trainer.learning.context(rig))
         state = jax.eval_shape(trainer.initial_state)
         assert not wide(operations(trainer.step, state, setting, batch))
 

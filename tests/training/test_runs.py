@@ -205,10 +205,10 @@ def test_the_recipes_form_of_magls_reaches_the_rig(data, tmp_path):
 
 
 def test_beam_trains_from_nothing_and_stores_its_constants(data, tmp_path):
-    recipe = {"train_scenes": 4, "crop_s": 0.2, "learning_rate": 0.01, "epochs": 3}
+    recipe = {"train_scenes": 1, "epochs": 5}  # Every step sees the same whole scene.
     rows = []
     model = fb.train("beam", data, tmp_path, recipe=recipe, on_epoch=rows.append)
-    assert rows[-1]["validation_loss"] < rows[0]["validation_loss"]
+    assert rows[-1]["train_loss"] < rows[0]["train_loss"] - 1
     assert rows[0]["validation_direct_ild"] > 0 and not any(row["skipped_steps"] for row in rows)
     with np.load(tmp_path / "model/weights.npz") as stored:
         assert stored["regularisations"] == pytest.approx(model.network.constants.regularisations)

@@ -16,7 +16,8 @@ from fovbsm_jax.acoustics.numerics import einsum, power
 from fovbsm_jax.filters.rig import Rig, solved_bins
 
 HISTORY = 4
-"""The frames before an onset, above which it must rise."""
+"""The frames before the current one that a tracker or a frame-by-frame control gets to see. An
+onset must rise above them."""
 BAND_BINS = 4
 MOST_BANDS = 64
 NOISE_FLOOR = 1e-3

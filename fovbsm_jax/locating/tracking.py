@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from fovbsm_jax.filters.rig import Rig
-from fovbsm_jax.locating.evidence import Onsets, evidence_shapes
+from fovbsm_jax.locating.evidence import Onsets, evidence_shapes, unit_trace
 from fovbsm_jax.locating.search import (
     Criterion,
     Findings,
@@ -42,7 +42,7 @@ def start_tracking(rig: Rig, tables: SearchTables, most: int) -> SourceTrack:
 
 
 def _weight(onsets: Onsets) -> Array:
-    return jnp.trace(onsets.sums, axis1=1, axis2=2).real.sum()
+    return unit_trace(onsets.sums)[1].sum()
 
 
 def add_onsets(track: SourceTrack, new: Onsets, remembered: Array | float) -> SourceTrack:

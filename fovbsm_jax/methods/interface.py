@@ -12,9 +12,8 @@ from jaxtyping import Array, Bool, Complex, Int
 
 from fovbsm_jax.filters.rig import Estimate, Rig
 from fovbsm_jax.filters.solve import Filters
+from fovbsm_jax.locating.evidence import HISTORY as HISTORY
 
-HISTORY = 4
-"""The frames before the current one that a tracker or a frame-by-frame control gets to see."""
 CHUNK = 16
 """Hops. Offline, a recording is cut into stretches of whole chunks, of 256 ms."""
 PERIOD = 4

@@ -21,7 +21,7 @@ from real_devices import RATE_HZ, STUDIES, array_and_cases, record
 import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path
 from fovbsm_jax.metrics.timbre import timbre_errors
-from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.simulation.sources import read_speech
 
 # spaudiopy 0.2 calls this function, which SciPy 1.17 has only under another name.
 scipy.special.sph_harm = lambda m, n, azi, zen: scipy.special.sph_harm_y(n, m, zen, azi)

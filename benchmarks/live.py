@@ -22,7 +22,7 @@ from pythonosc.udp_client import SimpleUDPClient
 
 import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path, write_audio
-from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.simulation.sources import read_speech
 
 RATE_HZ, PACKETS_PER_S = 48000, 100
 

@@ -17,7 +17,7 @@ import numpy as np
 import fovbsm_jax as fb
 from fovbsm_jax.methods.net.method import MEAN_APERTURE_DEG
 from fovbsm_jax.training.api import make_job, run_job
-from fovbsm_jax.training.loop import Controls
+from fovbsm_jax.training.loop import RunControls
 
 FORMS = ("chain", "parallel")
 FINE_TUNING = {
@@ -38,7 +38,7 @@ def fine_tune(data: str, magls: str, folder: Path) -> tuple[fb.Model, float]:
             ends_s.append(time.process_time())
 
     job = make_job("net", data, folder / magls, keys=FINE_TUNING | {"magls": magls}, init="net")
-    run = run_job(job, Controls(cache=folder / "cache", on_progress=note))
+    run = run_job(job, RunControls(cache=folder / "cache", on_progress=note))
     return run.model(), 1e3 * float(np.median(np.diff(ends_s)))
 
 

@@ -14,10 +14,9 @@ import fovbsm_jax as fb
 from fovbsm_jax.acoustics.fitting import Measurements
 from fovbsm_jax.acoustics.near_field import near_responses
 from fovbsm_jax.io.audio import default_speech_path
-from fovbsm_jax.io.sofa.file import open_sofa
-from fovbsm_jax.io.sofa.reader import read_measurements
+from fovbsm_jax.io.sofa import open_sofa, read_measurements
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
-from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.simulation.sources import read_speech
 
 RATE_HZ = 16000
 HZ = fb.bin_frequencies(RATE_HZ)

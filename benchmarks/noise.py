@@ -14,7 +14,7 @@ import scipy.signal
 
 import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path
-from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.simulation.sources import read_speech
 
 RATE_HZ = 16000
 OCTAVES_HZ = 1000 * 2.0 ** np.arange(-4, 4)

@@ -19,7 +19,7 @@ import scipy.signal
 import soxr
 
 import fovbsm_jax as fb
-from fovbsm_jax.simulation.speech import list_speech, read_speech, split_speakers
+from fovbsm_jax.simulation.sources import list_speech, read_speech, split_speakers
 
 MEASURED_HZ, RATE_HZ = 48000, 16000
 DURATION_S, ENROLMENT_S, TURN_S = 6, 10, 1.5

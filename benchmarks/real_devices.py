@@ -28,7 +28,7 @@ from fovbsm_jax.evaluation.scoring.localisation import FOUND_DEG, segment_at
 from fovbsm_jax.evaluation.scoring.systems import build_bench
 from fovbsm_jax.methods.registry import DEFAULT, STREAM_DEFAULT
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS, calibrated_absorption, image_sources
-from fovbsm_jax.simulation.speech import list_speech, read_speech, split_speakers
+from fovbsm_jax.simulation.sources import list_speech, read_speech, split_speakers
 
 MEASURED_HZ, RATE_HZ = 48000, 16000
 DURATION_S = 6

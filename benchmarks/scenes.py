@@ -6,7 +6,7 @@ import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
 from fovbsm_jax.simulation.scenes import Signals
-from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.simulation.sources import read_speech
 
 
 def conversation() -> Signals:

@@ -16,11 +16,17 @@ import fovbsm_jax as fb
 from fovbsm_jax.io.atomic import write_json
 from fovbsm_jax.io.stored import save_acoustics
 from fovbsm_jax.methods.learning import Batch
-from fovbsm_jax.simulation import storage
+from fovbsm_jax.simulation import dataset as storage
 from fovbsm_jax.simulation.recipe import DatasetRecipe
-from fovbsm_jax.training.batches import TrainingBatches, epoch_steps, prefetched
+from fovbsm_jax.training.batches import (
+    Devices,
+    Scenes,
+    TrainingBatches,
+    epoch_steps,
+    open_datasets,
+    prefetched,
+)
 from fovbsm_jax.training.recipe import load_training_recipe
-from fovbsm_jax.training.scenes import Devices, Scenes, open_datasets
 from fovbsm_jax.training.sharding import distribute
 from fovbsm_jax.training.step import Setting, Trainer
 

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 import fovbsm_jax as fb
+from fovbsm_jax.methods.voice.method import recognise
 from fovbsm_jax.methods.voice.recognition import Activity
-from fovbsm_jax.methods.voice.survey import recognise
 from fovbsm_jax.methods.voice.tables import prepare_tables
 
 HOP_S = 0.016

@@ -18,7 +18,7 @@ from glasses_to_sofa import convert
 
 import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path
-from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.simulation.sources import read_speech
 
 RATE_HZ = 48000
 AZIMUTHS_DEG = {"left": -30.0, "center": 0.0, "right": 30.0}  # On the responses' own grid.

@@ -57,7 +57,7 @@ from .io.hrtf import load_hrtf as load_hrtf
 from .methods.beam.render import render_beam as render_beam
 from .methods.engine import Engine as Engine
 from .methods.focus.device import Searcher as Searcher, prepare_searcher as prepare_searcher
-from .methods.focus.summary import locate_sources as locate_sources
+from .methods.focus.refiner import locate_sources as locate_sources
 from .methods.interface import (
     Event as Event,
     Method as Method,
@@ -70,9 +70,9 @@ from .methods.learning import (
     Outcome as Outcome,
     total_loss as total_loss,
 )
-from .methods.model import Model as Model
-from .methods.model_files import load_model as load_model
+from .methods.model import Model as Model, load_model as load_model
 from .methods.net.learning import view_losses as view_losses
+from .methods.reports import Segment as Segment
 from .methods.voice.enrolled import Voice as Voice, load_voice as load_voice
 from .methods.voice.enrolment import enrol_voice as enrol_voice
 from .metrics.cues import (
@@ -95,7 +95,6 @@ from .metrics.timbre import (
 from .microphones.faults import MicrophoneFault as MicrophoneFault
 from .rendering.head import HeadTrack as HeadTrack, load_head_track as load_head_track
 from .rendering.offline import Renderer as Renderer, Rendering as Rendering
-from .rendering.reports import Segment as Segment
 from .rendering.setup import EngineOptions as EngineOptions, prepare_engine as prepare_engine
 from .rendering.stream_renderer import StreamRenderer as StreamRenderer
 from .rendering.streaming import (

@@ -10,7 +10,16 @@ from fixtures.settings import QUICK_COMPILING, RARE_COLLECTING, jax_settings
 gc.set_threshold(*RARE_COLLECTING)
 
 _SLOWEST_FOLDERS_FIRST = ("training", "methods", "rendering", "api", "evaluation")
-_RENDERING_FOLDERS = ("rendering", "methods", "metrics", "evaluation", "listening", "api")
+_RENDERING_FOLDERS = (
+    "rendering",
+    "methods",
+    "microphones",
+    "locating",
+    "metrics",
+    "evaluation",
+    "listening",
+    "api",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -33,7 +33,7 @@ FILE_AND_SCREEN = {"soundfile", "sofar", "netCDF4", "pathlib", "matplotlib", "ri
 
 
 def nodes(layer):
-    for path in sorted(PACKAGE.glob(f"{layer}/**/*.py")):
+    for path in sorted([*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             yield path.relative_to(PACKAGE).as_posix(), node
 
@@ -49,8 +49,9 @@ def imports(layer):
             yield from ((name, alias.name.split(".")) for alias in node.names)
 
 
-def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS[1:])
+def test_every_folder_and_module_is_a_layer():
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert folders | {path.stem for path in PACKAGE.glob("[!_]*.py")} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS[1:])

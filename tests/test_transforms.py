@@ -12,7 +12,7 @@ from fovbsm_jax.acoustics.harmonics import spherical_harmonics
 from fovbsm_jax.acoustics.stft import istft, stft
 from fovbsm_jax.filters import apply, masks
 from fovbsm_jax.filters.solve import prepare_design, solve
-from fovbsm_jax.methods.net.features import salsa_features
+from fovbsm_jax.methods.net.crnn import salsa_features
 from fovbsm_jax.metrics import cues
 from fovbsm_jax.metrics.nmse import nmse_db
 

@@ -15,7 +15,7 @@ from fovbsm_jax import __version__
 from fovbsm_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from fovbsm_jax.checking.accuracy import Probe
+    from fovbsm_jax.checking import Probe
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy")
 _VARIABLES = (
@@ -59,7 +59,7 @@ def _machine() -> Iterator[str]:
 
 
 def _compared(probe: "Probe") -> Findings:
-    from fovbsm_jax.checking.accuracy import error_db, reference
+    from fovbsm_jax.checking import error_db, reference
 
     found, expected = probe.run(), reference(probe)
     for name, limit_db in probe.limits_db.items():
@@ -71,7 +71,7 @@ def _compared(probe: "Probe") -> Findings:
 
 
 def _trained(recipe: str, batch_size: int) -> Findings:
-    from fovbsm_jax.checking.training import STEPS, peak_memory, train_briefly
+    from fovbsm_jax.checking import STEPS, peak_memory, train_briefly
 
     found = train_briefly(recipe, batch_size)
     yield f"{found.finite_steps} of {STEPS} steps are finite", found.finite_steps == STEPS
@@ -102,7 +102,7 @@ def run(options: Options) -> int:
     """Print the report as it comes."""
     import jax
 
-    from fovbsm_jax.checking.accuracy import MANTISSA_BITS, probes, rounded_products
+    from fovbsm_jax.checking import MANTISSA_BITS, probes, rounded_products
     from fovbsm_jax.methods.registry import STREAM_DEFAULT, choose_method
     from fovbsm_jax.training.recipe import load_training_recipe
 

@@ -27,7 +27,7 @@ def run(options: Options) -> None:
     """Write the files."""
     from fovbsm_jax.evaluation import demo
     from fovbsm_jax.evaluation.reports.pages import staged
-    from fovbsm_jax.evaluation.scoring.comparison import REFERENCE
+    from fovbsm_jax.evaluation.results import REFERENCE
     from fovbsm_jax.evaluation.scoring.entries import main_names, read_entries, serving
     from fovbsm_jax.evaluation.scoring.systems import build_bench
     from fovbsm_jax.io.arrays import load_array

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import tyro
 
+from fovbsm_jax.cli.options import RenderingOptions
 from fovbsm_jax.cli.progress import rendering_bar
-from fovbsm_jax.cli.rendering_options import RenderingOptions
 from fovbsm_jax.errors import InputError
 
 if TYPE_CHECKING:

@@ -92,19 +92,24 @@ def _prepare(options: Prepare) -> None:
     _require("pyloudnorm")
 
     from fovbsm_jax.io.audio import open_recording, write_audio
-    from fovbsm_jax.listening import levels
     from fovbsm_jax.listening.page import build_page
-    from fovbsm_jax.listening.stimuli import read_stimuli
+    from fovbsm_jax.listening.stimuli import (
+        add_anchors,
+        compensate,
+        leave_headroom,
+        match_loudness,
+        read_stimuli,
+    )
 
     if options.headphone_filter:
         open_recording(options.headphone_filter)  # A wrong path should not wait for the rendering.
     trials = read_stimuli(options.stimuli) if options.stimuli else _render(options)
     if options.anchor:
-        trials = [levels.add_anchors(trial) for trial in trials]
-    trials = [levels.match_loudness(trial, options.loudness_lufs) for trial in trials]
+        trials = [add_anchors(trial) for trial in trials]
+    trials = [match_loudness(trial, options.loudness_lufs) for trial in trials]
     if options.headphone_filter:
-        trials = [levels.compensate(trial, options.headphone_filter) for trial in trials]
-    trials, gain_db = levels.leave_headroom(trials)
+        trials = [compensate(trial, options.headphone_filter) for trial in trials]
+    trials, gain_db = leave_headroom(trials)
     page, key = build_page(trials, options.title)
 
     if folder := options.save_stimuli:
@@ -141,11 +146,11 @@ def _check_sources(options: Prepare) -> None:
 
 
 def _render(options: Prepare) -> list["Trial"]:
-    from fovbsm_jax.cli.devices import open_dataset
+    from fovbsm_jax.cli.options import open_dataset
     from fovbsm_jax.io.arrays import load_array
     from fovbsm_jax.io.audio import default_speech_path
     from fovbsm_jax.io.hrtf import load_hrtf
-    from fovbsm_jax.listening.scenes import load_models, paper_examples, render_trial
+    from fovbsm_jax.listening.stimuli import load_models, paper_examples, render_trial
     from fovbsm_jax.rendering.offline import Renderer
     from fovbsm_jax.simulation.scenes import Simulator
 

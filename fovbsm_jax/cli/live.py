@@ -14,9 +14,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import tyro
 
+from fovbsm_jax.cli.options import MOST_GAIN_DB, RenderingOptions, TrackOptions
 from fovbsm_jax.cli.progress import rendering_bar
-from fovbsm_jax.cli.rendering_options import MOST_GAIN_DB, RenderingOptions
-from fovbsm_jax.cli.track_options import TrackOptions
 from fovbsm_jax.errors import InputError
 
 if TYPE_CHECKING:

@@ -57,7 +57,7 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
 @contextmanager
 def rendering_bar(label: str, audio_s: float) -> Iterator[Callable[[int, int], None]]:
     """`progress_bar` that also shows compiling, which is done in haste for little audio."""
-    from fovbsm_jax.compiling.stored import compiling
+    from fovbsm_jax.compiling import compiling
 
     with _display(label) as (update, announce), compiling(audio_s < _LITTLE_AUDIO_S, announce):
         yield update

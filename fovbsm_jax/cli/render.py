@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import tyro
 
+from fovbsm_jax.cli.options import MOST_GAIN_DB, RenderingOptions
 from fovbsm_jax.cli.progress import rendering_bar
-from fovbsm_jax.cli.rendering_options import MOST_GAIN_DB, RenderingOptions
 from fovbsm_jax.errors import InputError
 
 if TYPE_CHECKING:

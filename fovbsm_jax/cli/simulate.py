@@ -50,9 +50,9 @@ def run(options: Options) -> None:
         if (value := getattr(options, name)) is not None and value < 1:
             raise InputError(f"--{name} {value}: it must be at least 1.")
 
+    from fovbsm_jax.simulation.dataset import dataset_folder
     from fovbsm_jax.simulation.generate import generate_dataset
     from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe, load_dataset_recipe
-    from fovbsm_jax.simulation.storage import dataset_folder
 
     recipe = load_dataset_recipe(options.recipe) if options.recipe else DatasetRecipe()
     changes: dict = {} if options.seed is None else {"seed": options.seed}

@@ -41,16 +41,20 @@ class Options(ScoringOptions):
 
 def run(options: Options) -> None:
     """Score, write the three files, and print the table."""
-    from fovbsm_jax.cli.devices import open_dataset
+    from fovbsm_jax.cli.options import open_dataset
     from fovbsm_jax.evaluation.reports.pages import staged
     from fovbsm_jax.evaluation.reports.tables import data_line
     from fovbsm_jax.evaluation.scoring.scenes import describe_data
-    from fovbsm_jax.evaluation.sweep import report
-    from fovbsm_jax.evaluation.sweep.recipe import (
+    from fovbsm_jax.evaluation.sweep import (
+        EAR_COLUMNS,
         SweepRecipe,
         chosen_scenes,
         load_sweep_recipe,
+        point_rows,
+        sensitivity_table,
+        summary_lines,
         sweep_dataset,
+        sweep_page,
     )
     from fovbsm_jax.io.atomic import write_json, write_text
     from fovbsm_jax.io.tables import write_csv
@@ -75,14 +79,14 @@ def run(options: Options) -> None:
     with staged(options.out, "points.csv", "sweep.json", "sweep.html") as (table, record, page):
         with progress_bar("sweeping") as progress:
             result = sweep_dataset(dataset, scenes, recipe, progress)
-        write_csv(table, [*axes, *report.EAR_COLUMNS], report.point_rows(result))
+        write_csv(table, [*axes, *EAR_COLUMNS], point_rows(result))
         header = {"format": "fovbsm sweep", "version": FORMAT_VERSION, "data": data}
         header |= {"soft": recipe.soft, "magls": recipe.magls, "best": result.best()}
         write_json(record, header | result._asdict())
-        write_text(page, report.sweep_page(result, line, bool(data["as_paper"])))
-    print(line, *report.summary_lines(result, bool(data["as_paper"])), sep="\n")
+        write_text(page, sweep_page(result, line, bool(data["as_paper"])))
+    print(line, *summary_lines(result, bool(data["as_paper"])), sep="\n")
     print(
-        report.sensitivity_table(result),
+        sensitivity_table(result),
         f"The report is {options.out / 'sweep.html'}",
         sep="\n",
     )

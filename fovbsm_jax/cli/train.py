@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fovbsm_jax.cli.progress import progress_bar
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.locations import as_location
+from fovbsm_jax.io.paths import as_location
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def run(options: Options) -> int:
 
     join_cluster(options.coordinator, options.process, options.distributed)
 
-    from fovbsm_jax.cli.devices import open_dataset
+    from fovbsm_jax.cli.options import open_dataset
     from fovbsm_jax.training.api import make_job, run_job
     from fovbsm_jax.training.cluster import Terminated
     from fovbsm_jax.training.loop import RunControls

@@ -18,8 +18,7 @@ from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.evaluation import FIXED_APERTURE_DEG
 from fovbsm_jax.evaluation.reports.pages import staged
 from fovbsm_jax.evaluation.reports.report import Excerpt, choose_excerpts, report_page
-from fovbsm_jax.evaluation.results import FILES, Evaluation
-from fovbsm_jax.evaluation.scoring.comparison import compare, csv_columns
+from fovbsm_jax.evaluation.results import FILES, Evaluation, compare, csv_columns
 from fovbsm_jax.evaluation.scoring.cue_sweep import cue_sweep, held_out_speech
 from fovbsm_jax.evaluation.scoring.entries import (
     MICROPHONES,
@@ -30,7 +29,7 @@ from fovbsm_jax.evaluation.scoring.entries import (
     read_entries,
 )
 from fovbsm_jax.evaluation.scoring.folders import find_recording_files, map_channels
-from fovbsm_jax.evaluation.scoring.perceptual import require_models
+from fovbsm_jax.evaluation.scoring.measures import require_models
 from fovbsm_jax.evaluation.scoring.recordings import RecordedCorpus
 from fovbsm_jax.evaluation.scoring.scenes import SimulatedCorpus
 from fovbsm_jax.io.arrays import load_array

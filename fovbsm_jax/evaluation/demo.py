@@ -23,7 +23,7 @@ from fovbsm_jax.evaluation.reports.pages import (
 )
 from fovbsm_jax.evaluation.reports.report import levelled
 from fovbsm_jax.evaluation.reports.tables import NMSE, TERMS
-from fovbsm_jax.evaluation.scoring.comparison import REFERENCE
+from fovbsm_jax.evaluation.results import REFERENCE
 from fovbsm_jax.evaluation.scoring.entries import Entry
 from fovbsm_jax.evaluation.scoring.localisation import APERTURES, main_segment
 from fovbsm_jax.evaluation.scoring.measures import Scores, start_scoring
@@ -36,7 +36,7 @@ from fovbsm_jax.simulation.dataset import RATE_HZ, Example
 from fovbsm_jax.simulation.description import Scene, Talker, Wearer
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
 from fovbsm_jax.simulation.scenes import Simulator
-from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.simulation.sources import read_speech
 
 CONVERSATION = "conversation-"
 """What the second scene's files start with."""

@@ -13,11 +13,14 @@ from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.cache import Fit, cached_fit
 from fovbsm_jax.io.geometry import EXAMPLE_ARRAYS, read_geometry
 from fovbsm_jax.io.limits import MAX_RESPONSE_VALUES, check_count, check_response_size
-from fovbsm_jax.io.measurements import usable_measurements
+from fovbsm_jax.io.measurements import from_angles, usable_measurements
 from fovbsm_jax.io.paths import StrPath, local_path, readable_file
-from fovbsm_jax.io.sofa.file import open_sofa, write_general_fir
-from fovbsm_jax.io.sofa.geometry import from_angles
-from fovbsm_jax.io.sofa.reader import read_measurements, response_shape
+from fovbsm_jax.io.sofa import (
+    open_sofa,
+    read_measurements,
+    response_shape,
+    write_general_fir,
+)
 from fovbsm_jax.io.text import suggestion
 
 _MEASURED_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")

@@ -13,8 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.locations import Location, as_location, in_bucket, upload
-from fovbsm_jax.io.paths import StrPath, local_path
+from fovbsm_jax.io.paths import Location, StrPath, as_location, in_bucket, local_path, upload
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

@@ -11,7 +11,7 @@ from fovbsm_jax.io.atomic import atomic_path, write_json
 from fovbsm_jax.io.audio import write_audio
 from fovbsm_jax.io.limits import check_count
 from fovbsm_jax.io.paths import StrPath
-from fovbsm_jax.io.sofa.file import write_general_fir
+from fovbsm_jax.io.sofa import write_general_fir
 
 FORMAT_VERSION = 2
 """Version 2 adds Ambisonics and the matrix layout. A file that has neither is still version 1."""

@@ -5,11 +5,17 @@ import numpy as np
 from fovbsm_jax.acoustics.fitting import LENGTH_S, Measurements, onsets_s
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.limits import MAX_DELAY_S, MAX_RESPONSE_RATE_HZ, MIN_DIRECTIONS, check_rate
-from fovbsm_jax.io.sofa.geometry import from_angles
 
 _MAX_LATE_ENERGY = 0.1
 _REACH_DEG, _MOST_UNREACHED = 46, 0.15
 """Four directions around the horizon reach all of it, and the frontal half leaves a quarter."""
+
+
+def from_angles(azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
+    """Unit vectors, in float64."""
+    azimuth, elevation = np.radians(azimuth_deg), np.radians(elevation_deg)
+    radius = np.cos(elevation)
+    return np.stack([radius * np.cos(azimuth), radius * np.sin(azimuth), np.sin(elevation)], -1)
 
 
 def usable_measurements(origin: object, given: Measurements, notes: list[str]) -> Measurements:

@@ -10,6 +10,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+import numpy as np
+
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.text import read_text, suggestion
@@ -138,3 +140,18 @@ def _describe(hint: Any) -> str:
     if members:
         return " or ".join(_describe(member) for member in members if member is not type(None))
     return _KINDS.get(hint, "a table of keys")
+
+
+# The limits of a recipe's numbers.
+
+Range = tuple[float, float]
+
+
+def check_limits(recipe: object, limits: Mapping[str, Range], table: str = "") -> None:
+    """Raise unless each named number, or [least, most] pair, is None or within its limits."""
+    for name, (least, most) in limits.items():
+        value = getattr(recipe, name)
+        if value is not None and not np.all(np.diff([least, *np.atleast_1d(value), most]) >= 0):
+            raise InputError(
+                f"{table}{name} is {value}; it must lie within {least} to {most}, the least first"
+            )

@@ -19,7 +19,7 @@ from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path
-from fovbsm_jax.io.locations import Location, in_bucket
+from fovbsm_jax.io.paths import Location, in_bucket
 
 _PROBES = np.array([500.0, 3000.0]), fibonacci_grid(4)
 

@@ -17,7 +17,7 @@ from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.limits import MAX_RATING_CELLS, check_count
 from fovbsm_jax.io.tables import Row, read_table
 from fovbsm_jax.io.text import read_text, suggestion
-from fovbsm_jax.listening.codes import decode
+from fovbsm_jax.listening.page import decode
 
 COLUMNS = ("listener", "scene", "method", "score")
 _WEBMUSHRA = {"scene": ["trial_id"], "method": ["rating_stimulus"], "score": ["rating_score"]}

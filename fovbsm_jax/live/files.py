@@ -11,7 +11,7 @@ import soxr
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.audio import Recording
-from fovbsm_jax.io.audio.sndfile import native_name
+from fovbsm_jax.io.audio.decoders import native_name
 
 MICROPHONES, HEAD = "microphones.wav", "head.csv"
 _READ_SAMPLES = 2048

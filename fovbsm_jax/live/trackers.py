@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.tracks.settings import ANGLES, DEGREES_PER_UNIT, DIRECTIONS, TrackSettings
+from fovbsm_jax.io.tracks.columns import ANGLES, DEGREES_PER_UNIT, DIRECTIONS, TrackSettings
 
 Protocol = Literal["osc", "opentrack"]
 PORTS = {"osc": 9000, "opentrack": 4242}

@@ -14,8 +14,17 @@ from jaxtyping import Array, Float
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources, design_filters
 from fovbsm_jax.filters.solve import REGULARISATION
-from fovbsm_jax.methods.checks import check_plan, check_shapes, check_stretches
-from fovbsm_jax.methods.interface import Heard, Hops, Moment, Plan, Spectra, Stretch
+from fovbsm_jax.methods.interface import (
+    Heard,
+    Hops,
+    Moment,
+    Plan,
+    Spectra,
+    Stretch,
+    check_plan,
+    check_shapes,
+    check_stretches,
+)
 from fovbsm_jax.methods.reports import describe_sources
 from fovbsm_jax.methods.windows import Unchanging, Windowed, listens
 

@@ -16,9 +16,8 @@ from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Estimate, Rig
 from fovbsm_jax.io.text import suggestion
-from fovbsm_jax.methods.checks import check_shapes
 from fovbsm_jax.methods.engine import adapt
-from fovbsm_jax.methods.interface import Plan
+from fovbsm_jax.methods.interface import Plan, check_shapes
 from fovbsm_jax.methods.learning import Batch, Learning, Outcome, Terms
 from fovbsm_jax.metrics.nmse import nmse_db
 

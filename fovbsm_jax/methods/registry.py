@@ -18,8 +18,7 @@ from fovbsm_jax.methods.engine import Adapter, adapt
 from fovbsm_jax.methods.fixed import TUNED_REGULARISATION, Bsm, FixedView
 from fovbsm_jax.methods.focus.method import Focus
 from fovbsm_jax.methods.interface import Method
-from fovbsm_jax.methods.model import Model
-from fovbsm_jax.methods.model_files import fits_array, load_model
+from fovbsm_jax.methods.model import Model, fits_array, load_model
 from fovbsm_jax.methods.net.method import MEAN_APERTURE_DEG, PredictedView
 from fovbsm_jax.methods.own import as_method, import_method
 from fovbsm_jax.methods.voice.method import with_wearer

@@ -1,6 +1,8 @@
-"""Fields of view and point sources as rows of a report. Directions are in the array's frame."""
+"""What a method heard, in the terms of `render --report`. Directions are in the array's frame."""
 
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,6 +10,8 @@ import numpy as np
 from fovbsm_jax.acoustics.directions import wrap_deg
 from fovbsm_jax.filters.masks import FieldOfView
 from fovbsm_jax.filters.rig import Sources
+from fovbsm_jax.methods.interface import Event
+from fovbsm_jax.microphones.faults import MicrophoneFault
 
 # A source is minor below these shares of another's gain. Chosen on validation scenes.
 _TALKER_SHARE = 1 / 8
@@ -49,3 +53,82 @@ def describe_sources(
         }
         found[bool(k and not talkers[k])].append(record)
     return found
+
+
+# A recording's segments and events, and the report of them.
+
+REPORT_VERSION = 2
+"""Version 2 has every key of version 1, and `array`, `channels`, `events` and `faults`."""
+_SAME_TIME_S = 1e-3
+
+
+class Segment(NamedTuple):
+    """A stretch of a recording with one estimate.
+
+    Attributes:
+        start_s: Its start.
+        end_s: Its end, which is the next one's start.
+        sources: What the method heard, strongest first, each with at least `azimuth_deg` and
+            `elevation_deg`.
+        minor_sources: Further arrivals that the method uses, mostly reflections.
+
+    Example:
+        >>> import numpy as np
+        >>> import fovbsm_jax as fb
+        >>> fb.Renderer("bsm").render(np.zeros((5, 1600))).segments
+        [Segment(start_s=0.0, end_s=0.1, sources=[], minor_sources=[])]
+    """
+
+    start_s: float
+    end_s: float
+    sources: list[dict[str, Any]]
+    minor_sources: list[dict[str, Any]]
+
+
+OnSegment = Callable[[Segment, Any], None]
+"""Takes a segment and its `Plan`."""
+
+
+@dataclass
+class Log:
+    """What is learnt while a recording is rendered."""
+
+    on_segment: OnSegment
+    plans: bool
+    """Whether `on_segment` reads the plans."""
+    method: str = ""
+    """The method's name, or the stand-in's if that rendered everything."""
+    events: list[Event] = field(default_factory=list)
+    faults: tuple[MicrophoneFault, ...] = ()
+
+
+def joined(events: Iterable[Event], duration_s: float) -> tuple[Event, ...]:
+    """The events within the recording, in order. Those of one kind that touch become one."""
+    kept: list[Event] = []
+    for kind, start_s, end_s in sorted(events):
+        start_s, end_s = max(float(start_s), 0.0), min(float(end_s), duration_s)
+        if kept and kept[-1].kind == kind and start_s <= kept[-1].end_s + _SAME_TIME_S:
+            kept[-1] = kept[-1]._replace(end_s=max(round(end_s, 3), kept[-1].end_s))
+        elif start_s < end_s:
+            kept.append(Event(kind, round(start_s, 3), round(end_s, 3)))
+    return tuple(sorted(kept, key=lambda event: event.start_s))
+
+
+def as_report(
+    method: str,
+    array_name: str,
+    channels: Sequence[int],
+    segments: Sequence[Segment],
+    events: Sequence[Event],
+    faults: Sequence[MicrophoneFault],
+) -> dict[str, Any]:
+    """The report's JSON. `channels` gives each microphone's channel in the recording."""
+    return {
+        "version": REPORT_VERSION,
+        "method": method,
+        "array": array_name,
+        "channels": list(channels),
+        "segments": [segment._asdict() for segment in segments],
+        "events": [event._asdict() for event in events],
+        "faults": [fault._asdict() | {"channel": channels[fault.microphone]} for fault in faults],
+    }

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from fovbsm_jax.acoustics.stft import analyse
-from fovbsm_jax.compiling.running_ahead import running_ahead
-from fovbsm_jax.compiling.stored import stored_jit
+from fovbsm_jax.compiling import running_ahead, stored_jit
 from fovbsm_jax.filters.rig import Rig, Sources
 from fovbsm_jax.locating.evidence import Evidence, gather_evidence, unit_trace
 from fovbsm_jax.locating.likelihood import likelihood_gain, tabled_quadratic

@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Int
 
 from fovbsm_jax.acoustics.stft import analyse
-from fovbsm_jax.compiling.stored import stored_jit
+from fovbsm_jax.compiling import stored_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources
-from fovbsm_jax.methods.checks import check_shapes, check_values
 from fovbsm_jax.methods.interface import (
     CHUNK,
     PAUSE_RATIO,
@@ -22,6 +21,8 @@ from fovbsm_jax.methods.interface import (
     Moment,
     Spectra,
     Stretch,
+    check_shapes,
+    check_values,
 )
 
 if TYPE_CHECKING:

@@ -20,9 +20,9 @@ from fovbsm_jax.acoustics.numerics import (
     safe_angle,
     unit_peak,
 )
+from fovbsm_jax.acoustics.shapes import check_pair, check_waveforms
 from fovbsm_jax.acoustics.stft import bin_frequencies, hop_size, stft
 from fovbsm_jax.filters.solve import CROSSOVER_HZ
-from fovbsm_jax.metrics.shapes import check_pair, check_waveforms
 from fovbsm_jax.metrics.timbre import Bands, Binaural, bin_sums
 
 Pair = Complex[Array, "bin ear"]

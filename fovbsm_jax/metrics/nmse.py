@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import decibels, power, safe_abs
+from fovbsm_jax.acoustics.shapes import check_alike, check_spectra
 from fovbsm_jax.filters.apply import sum_over_frames
 from fovbsm_jax.filters.solve import CROSSOVER_HZ, Filters
-from fovbsm_jax.metrics.shapes import check_alike, check_spectra
 
 
 def nmse_db(

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import TINY, decibels, einsum, power, safe_abs, safe_sqrt
+from fovbsm_jax.acoustics.shapes import check_waveforms
 from fovbsm_jax.acoustics.stft import bin_frequencies, hop_size, stft
-from fovbsm_jax.metrics.shapes import check_waveforms
 
 CENTRES_HZ = 1000 * 2 ** (np.arange(-8, 9) / 3)
 """The 17 bands of the measures, from 157 Hz to 6.3 kHz. They are the same at every rate."""

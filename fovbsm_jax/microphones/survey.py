@@ -13,11 +13,13 @@ from fovbsm_jax.microphones.bands import (
     NARROW,
     TICK_HOPS,
     WINDOW_TICKS,
+    Blocks,
     Layout,
+    Levels,
     analyse_ticks,
+    inspect_channels,
     pool_ticks,
 )
-from fovbsm_jax.microphones.channels import Blocks, Levels, inspect_channels
 from fovbsm_jax.microphones.faults import (
     ALL_FAULTY,
     ALL_SILENT,
@@ -29,14 +31,15 @@ from fovbsm_jax.microphones.faults import (
     NOTHING_SHARED,
     USELESS_KINDS,
     MicrophoneFault,
+    Symptoms,
     Wiring,
+    find_symptoms,
+    typical,
     usable,
     warn,
     warn_of_faults,
 )
-from fovbsm_jax.microphones.order import OrderFit, is_distant
-from fovbsm_jax.microphones.routing import Routing, RoutingCheck, prevailing
-from fovbsm_jax.microphones.symptoms import Symptoms, find_symptoms, typical
+from fovbsm_jax.microphones.routing import OrderFit, Routing, RoutingCheck, is_distant, prevailing
 
 _BATCH = 16
 """Windows that are judged at once: 4 s. A window is as long as a chunk."""

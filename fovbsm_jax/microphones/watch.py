@@ -15,26 +15,24 @@ from fovbsm_jax.microphones.bands import (
 from fovbsm_jax.microphones.faults import (
     ALL_FAULTY,
     ALL_SILENT,
+    DEAD_GAP,
     FLIPPED,
     HOLD_TICKS,
     KEPT,
     KINDS,
     LEFT_OUT,
+    LOUD,
     NOTHING_SHARED,
     ROUTING_KINDS,
     USELESS_KINDS,
     MicrophoneFault,
     Wiring,
-    usable,
-)
-from fovbsm_jax.microphones.routing import RoutingCheck
-from fovbsm_jax.microphones.symptoms import (
-    DEAD_GAP,
-    LOUD,
     find_symptoms,
     silent_microphones,
     typical,
+    usable,
 )
+from fovbsm_jax.microphones.routing import RoutingCheck
 
 _WINDOW_HOPS = WINDOW_TICKS * TICK_HOPS
 _FIRST_TICKS = 8

@@ -14,10 +14,10 @@ from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.io.atomic import atomic_path, write_json
 from fovbsm_jax.io.audio import Recording, audio_writer
 from fovbsm_jax.methods.interface import Plan
+from fovbsm_jax.methods.reports import Log, Segment, as_report, joined
 from fovbsm_jax.rendering.head import HeadTrack
 from fovbsm_jax.rendering.inputs import Input, InputReader
 from fovbsm_jax.rendering.offline import Renderer
-from fovbsm_jax.rendering.reports import Log, Segment, as_report, joined
 from fovbsm_jax.rendering.stream_renderer import StreamRenderer
 
 _KEPT_RENDERERS = 4

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.tracks import AngleUnit, TimeUnit, TrackSettings, read_track_log
-from fovbsm_jax.io.tracks.clock import misfits
+from fovbsm_jax.io.tracks.log import misfits
 
 _THREE_ANGLES = "a head's orientation is three finite angles: yaw, pitch and roll in degrees."
 

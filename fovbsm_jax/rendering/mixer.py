@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import einsum, safe_angle, unit_peak
 from fovbsm_jax.acoustics.stft import analyse
-from fovbsm_jax.compiling.stored import stored_jit
+from fovbsm_jax.compiling import stored_jit
 from fovbsm_jax.filters.apply import (
     apply_filters,
     blend,
@@ -24,9 +24,8 @@ from fovbsm_jax.filters.apply import (
 )
 from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.filters.solve import Filters
-from fovbsm_jax.methods.checks import check_hops, check_variation
 from fovbsm_jax.methods.engine import Engine
-from fovbsm_jax.methods.interface import HISTORY, Plan, Spectra
+from fovbsm_jax.methods.interface import HISTORY, Plan, Spectra, check_hops, check_variation
 
 Routing = Float[Array, "used mic"]
 """From the recorded signals to those that an engine works on."""

@@ -11,26 +11,25 @@ from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
-from fovbsm_jax.compiling.running_ahead import running_ahead
-from fovbsm_jax.compiling.stored import stored_jit
+from fovbsm_jax.compiling import running_ahead, stored_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.io.audio import open_recording
-from fovbsm_jax.methods.checks import check_output
 from fovbsm_jax.methods.engine import Engine
-from fovbsm_jax.methods.interface import CHUNK, PERIOD, Event, Method, Plan
+from fovbsm_jax.methods.interface import CHUNK, PERIOD, Event, Method, Plan, check_output
 from fovbsm_jax.methods.model import Model
+from fovbsm_jax.methods.reports import Log, OnSegment, Segment, joined
 from fovbsm_jax.microphones.faults import MicrophoneFault, Wiring, warn
 from fovbsm_jax.microphones.survey import Part, survey, whole
-from fovbsm_jax.rendering.blocks import (
+from fovbsm_jax.rendering.head import HeadTrack, check_head_track
+from fovbsm_jax.rendering.inputs import (
     Blocks,
+    Input,
     PartReader,
     checked_signals,
     in_hops,
     realigned,
 )
-from fovbsm_jax.rendering.head import HeadTrack, check_head_track
-from fovbsm_jax.rendering.inputs import Input
 from fovbsm_jax.rendering.mixer import (
     STRAIGHT_HOPS,
     advance,
@@ -42,7 +41,6 @@ from fovbsm_jax.rendering.mixer import (
     start_own,
     turned_rig,
 )
-from fovbsm_jax.rendering.reports import Log, OnSegment, Segment, joined
 from fovbsm_jax.rendering.setup import EngineOptions, load_setup, warn_of_stand_in
 
 _AHEAD = 8

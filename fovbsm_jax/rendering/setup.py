@@ -14,7 +14,7 @@ import numpy as np
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
-from fovbsm_jax.compiling.stored import stored_jit
+from fovbsm_jax.compiling import stored_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.ambisonics import MOST_ORDER, harmonics, is_ambisonic, without_magls
 from fovbsm_jax.filters.masks import FieldOfView

@@ -13,13 +13,12 @@ from numpy.typing import ArrayLike
 
 from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
-from fovbsm_jax.compiling.options import tuned_jit
-from fovbsm_jax.compiling.stored import announce_compiling
+from fovbsm_jax.compiling import announce_compiling, tuned_jit
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.methods.checks import check_output, output_channels
 from fovbsm_jax.methods.engine import Engine
-from fovbsm_jax.methods.interface import CHUNK, Event, Method
+from fovbsm_jax.methods.interface import CHUNK, Event, Method, check_output, output_channels
 from fovbsm_jax.methods.model import Model
+from fovbsm_jax.methods.reports import Log, OnSegment, Segment
 from fovbsm_jax.microphones.bands import Layout
 from fovbsm_jax.microphones.faults import (
     MicrophoneFault,
@@ -29,11 +28,9 @@ from fovbsm_jax.microphones.faults import (
     warn_of_faults,
 )
 from fovbsm_jax.microphones.watch import Watch
-from fovbsm_jax.rendering.blocks import Blocks, checked_signals, realigned
 from fovbsm_jax.rendering.head import HeadTrack, as_orientation
-from fovbsm_jax.rendering.inputs import Input
+from fovbsm_jax.rendering.inputs import Blocks, Input, checked_signals, realigned
 from fovbsm_jax.rendering.mixer import carried_over, make_plan, turned_rig
-from fovbsm_jax.rendering.reports import Log, OnSegment, Segment
 from fovbsm_jax.rendering.setup import ONE_ARRAY, EngineOptions, Setup, load_setup, warn_of_stand_in
 from fovbsm_jax.rendering.streaming import (
     SOLVE_PHASE,

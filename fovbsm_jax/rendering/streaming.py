@@ -18,7 +18,7 @@ from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, turn_head
 from fovbsm_jax.methods.engine import Engine
 from fovbsm_jax.methods.interface import PAUSE_RATIO, PERIOD, Moment
-from fovbsm_jax.microphones.channels import dc_offset
+from fovbsm_jax.microphones.bands import dc_offset
 from fovbsm_jax.rendering.mixer import (
     STRAIGHT_HOPS,
     Routing,

@@ -8,10 +8,9 @@ from jaxtyping import Float
 from fovbsm_jax.acoustics.arrays import MeasuredArray, MicrophoneArray, RigidSphereArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
-from fovbsm_jax.simulation.layouts import TYPICAL_RADIUS_M
 from fovbsm_jax.simulation.receivers import LEAD, responder
 from fovbsm_jax.simulation.rooms import Images, Room
-from fovbsm_jax.simulation.worn import WornArray
+from fovbsm_jax.simulation.worn import TYPICAL_RADIUS_M, WornArray
 
 _LIPS_M = 0.01
 """The mouth is at least this far off the sphere, where the sphere's series converges."""

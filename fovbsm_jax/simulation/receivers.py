@@ -6,6 +6,7 @@ late and high-passed at 10 Hz.
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,9 +19,68 @@ from fovbsm_jax.acoustics.arrays import MeasuredArray, MicrophoneArray
 from fovbsm_jax.acoustics.near_field import near_responses
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
-from fovbsm_jax.simulation.high_pass import high_pass
 from fovbsm_jax.simulation.rooms import Images
 from fovbsm_jax.simulation.worn import WornArray
+
+# The zero-phase high-pass that takes the image sources' offset out of a room's responses.
+#
+# It is `scipy.signal.sosfiltfilt` with a Butterworth section at 10 Hz, as in pyroomacoustics. That
+# recursion waits for each sample before the next, so here it runs on blocks, as matrix products.
+
+_CORNER_HZ = 10
+_SECTION_SAMPLES = 64
+_MIRRORED = 9
+"""How many samples `sosfiltfilt` adds at each end."""
+
+
+class _Section(NamedTuple):
+    """A filter whose response after the first sample is Re(c·pⁿ), so its state is one complex."""
+
+    within: Float[np.ndarray, "sample sample"]
+    to_state: Float[np.ndarray, "sample 2"]
+    from_state: Float[np.ndarray, "2 sample"]
+    decay_per_block: complex
+
+
+@functools.cache
+def _section(rate_hz: int) -> _Section:
+    b, a = scipy.signal.butter(2, _CORNER_HZ, "highpass", fs=rate_hz)
+    (residue, _), (pole, _), _ = scipy.signal.residuez(b, a, tol=1e-9)
+    steps = np.arange(_SECTION_SAMPLES)
+    response = scipy.signal.lfilter(b, a, steps == 0)
+    left, ringing = pole ** (_SECTION_SAMPLES - steps), 2 * residue * pole**steps
+    return _Section(
+        np.triu(scipy.linalg.toeplitz(response)).astype(np.float32),
+        np.stack([left.real, left.imag], 1).astype(np.float32),
+        np.stack([ringing.real, -ringing.imag]).astype(np.float32),
+        pole**_SECTION_SAMPLES,
+    )
+
+
+def _forwards(signals: np.ndarray, section: _Section) -> np.ndarray:
+    """One pass, as if each signal had always had its first value."""
+    channels, length = signals.shape
+    padded = np.zeros((channels, length + -length % _SECTION_SAMPLES), np.float32)
+    np.subtract(signals, signals[:, :1], out=padded[:, :length])
+    blocks = padded.reshape(-1, _SECTION_SAMPLES)
+    added = (blocks @ section.to_state).view(np.complex64).reshape(channels, -1)
+    states = scipy.signal.lfilter([0, 1], [1, -section.decay_per_block], added)
+    filtered = blocks @ section.within
+    filtered += states.astype(np.complex64).view(np.float32).reshape(-1, 2) @ section.from_state
+    return filtered.reshape(channels, -1)[:, :length]
+
+
+def high_pass(
+    responses: Float[np.ndarray, "channel sample"], rate_hz: int
+) -> Float[np.ndarray, "channel sample"]:
+    """The responses, filtered forwards and then backwards."""
+    before = 2 * responses[:, :1] - responses[:, _MIRRORED:0:-1]
+    after = 2 * responses[:, -1:] - responses[:, -2 : -_MIRRORED - 2 : -1]
+    signals = np.concatenate([before, responses, after], 1)
+    for _ in range(2):
+        signals = _forwards(signals, _section(rate_hz))[:, ::-1]
+    return signals[:, _MIRRORED:-_MIRRORED]
+
 
 # One way to ask any array or pair of ears for its response.
 
@@ -62,6 +122,8 @@ def responder(receiver: MicrophoneArray | Responses | WornArray, near: bool) -> 
 
     return respond
 
+
+# Sums of image sources.
 
 LEAD = 40
 _LEAD_S = 2.5e-3

@@ -20,8 +20,13 @@ from fovbsm_jax.simulation.description import Scene, Signals, Talker, Turns, Wea
 from fovbsm_jax.simulation.mouth import direct_responses, radiated_gains
 from fovbsm_jax.simulation.noise import add_faults, diffuse_mixer, diffuse_noise
 from fovbsm_jax.simulation.receivers import LEAD, DirectionalReceiver, point_responses, responder
-from fovbsm_jax.simulation.rooms import Images, calibrated_absorption, image_sources, t60_and_drr
-from fovbsm_jax.simulation.treble import damp_treble
+from fovbsm_jax.simulation.rooms import (
+    Images,
+    calibrated_absorption,
+    damp_treble,
+    image_sources,
+    t60_and_drr,
+)
 from fovbsm_jax.simulation.worn import WornArray
 
 _WALK_STEP_S = 0.1

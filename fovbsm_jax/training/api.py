@@ -10,18 +10,16 @@ from typing import Any
 import optax
 
 from fovbsm_jax.errors import InputError, InputWarning
-from fovbsm_jax.io.locations import Location, as_location
-from fovbsm_jax.io.paths import StrPath
+from fovbsm_jax.io.paths import Location, StrPath, as_location
 from fovbsm_jax.io.recipes import recipe_from_dict
 from fovbsm_jax.methods.learning import Loss
 from fovbsm_jax.methods.model import DEFAULT_RECIPES, OWN, LearnedMethod, Model
 from fovbsm_jax.methods.own import as_method, import_method, require_module
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.training.cluster import warn_of_idle_devices
-from fovbsm_jax.training.loop import Job, Run, RunControls
+from fovbsm_jax.training.loop import Job, Run, RunControls, WarmStart, open_warm_start
 from fovbsm_jax.training.recipe import TrainingRecipe, load_training_recipe, with_epochs, with_keys
 from fovbsm_jax.training.run_folder import begun_recipe
-from fovbsm_jax.training.warm_start import WarmStart, open_warm_start
 
 
 def _kind(method: Any) -> LearnedMethod | None:

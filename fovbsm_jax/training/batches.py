@@ -5,6 +5,8 @@ All the scenes of a batch come from one device, since the solve takes one rig.
 
 import functools
 import math
+import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from typing import Any, NamedTuple
@@ -13,9 +15,217 @@ import grain
 import jax
 import numpy as np
 
+from fovbsm_jax.errors import InputError
+from fovbsm_jax.filters.rig import Rig, prepare_rig
+from fovbsm_jax.filters.solve import Magls
+from fovbsm_jax.io.paths import StrPath
+from fovbsm_jax.io.stored import same_signature, signature
 from fovbsm_jax.methods.learning import Batch, needs_dry
+from fovbsm_jax.simulation.dataset import Dataset, read_dry
 from fovbsm_jax.training.recipe import TrainingRecipe
-from fovbsm_jax.training.scenes import Scenes
+
+# Reading a crop of a stored scene straight into its row of a batch.
+#
+# Copying is nearly all that the input pipeline does, so each sample is copied once: from the
+# system's file cache to memory that a device can take as it is.
+
+_ALIGNMENT_BYTES = 64
+"""JAX's CPU devices use an array in place if it starts at a multiple of this."""
+_SAMPLE_BYTES = np.dtype(np.float32).itemsize
+
+
+class Buffers:
+    """Aligned float32 arrays, whose memory is used again once nothing refers to it any more.
+
+    The system maps and clears new memory page by page, which costs more than filling it.
+    """
+
+    def __init__(self) -> None:
+        self._free: defaultdict[int, list[np.ndarray]] = defaultdict(list)
+
+    def empty(self, *shape: int) -> np.ndarray:
+        """Like `np.empty`. Several threads may call it."""
+        size = math.prod(shape) * _SAMPLE_BYTES
+        try:
+            memory = self._free[size].pop()
+        except IndexError:
+            memory = np.empty(size + _ALIGNMENT_BYTES, np.uint8)
+        skipped = -memory.ctypes.data % _ALIGNMENT_BYTES
+        # Every view of `lent` keeps it alive, as does a device that has yet to read it.
+        lent = np.frombuffer(memory.data[skipped : skipped + size], np.float32)
+        weakref.finalize(lent, self._free[size].append, memory)
+        return lent.reshape(shape)
+
+
+class SampleFile(NamedTuple):
+    """A local file that holds channels of `length` float32 samples, one after another."""
+
+    path: str
+    header_bytes: int
+    length: int
+
+    @classmethod
+    def behind(cls, channels: np.ndarray) -> "SampleFile | None":
+        """The file whose first channels these are, if they are mapped from one of this kind."""
+        plain = channels.dtype == np.float32 and channels.flags.c_contiguous
+        if not (isinstance(channels, np.memmap) and plain):
+            return None
+        return cls(str(channels.filename), channels.offset, channels.shape[1])
+
+    def read(self, start: int, targets: Sequence[np.ndarray]) -> None:
+        """Fill the targets, (channel, sample), with one channel after another from `start` on."""
+        # Whole channels lie end to end, in the file as in a target.
+        whole = targets[0].shape[1] == self.length
+        parts = targets if whole else [row[None] for target in targets for row in target]
+        channel = 0
+        with open(self.path, "rb", buffering=0) as file:
+            for part in parts:
+                file.seek(self.header_bytes + (channel * self.length + start) * _SAMPLE_BYTES)
+                channel += len(part)
+                if file.readinto(part.data) != part.nbytes:
+                    raise InputError(
+                        f"{self.path}: this scene was cut short during the run. Delete it and run "
+                        "the same `fovbsm simulate` again."
+                    )
+
+
+# The scenes of several data sets as one sequence, each with the device that recorded it.
+
+_PROBE_DIRECTIONS = 16
+
+
+def open_datasets(folders: Sequence[StrPath], split: str) -> list[Dataset]:
+    """One split of each folder. All must be complete, of one rate, and with the head unturned."""
+    datasets = [Dataset(folder, split) for folder in folders]
+    for dataset in datasets:
+        dataset.require_complete()
+        if any(dataset.recipe.yaw_deg):
+            raise InputError(f"{dataset.folder}: training needs scenes with yaw_deg = [0].")
+        if dataset.rate_hz != datasets[0].rate_hz:
+            raise InputError(
+                f"{dataset.folder}: its scenes are at {dataset.rate_hz} Hz, and those of "
+                f"{datasets[0].folder} at {datasets[0].rate_hz} Hz. Train on one rate at a time."
+            )
+    return datasets
+
+
+class TrainingDevice:
+    """An array and a pair of ears, as a data set has them."""
+
+    def __init__(self, dataset: Dataset, index: int) -> None:
+        self.array, self.hrtf = dataset.devices[index]
+        self._rate_hz, self._near_field = dataset.rate_hz, dataset.near_field
+        grid = np.ravel(self.array.grid(_PROBE_DIRECTIONS)).round(4).tolist()
+        self.signature = [*signature(self.array), *signature(self.hrtf), *grid, self._near_field]
+
+    def rig(self, magls: Magls = "chain") -> Rig:
+        """The rig that a method is given for this device's scenes."""
+        return prepare_rig(
+            self.array, self.hrtf, self._rate_hz, near_field=self._near_field, magls=magls
+        )
+
+
+class Devices(list[TrainingDevice]):
+    """The distinct devices of a run. Data sets and splits that share one share its number."""
+
+    def number(self, dataset: Dataset, index: int) -> int:
+        """The number of the data set's device `index`, which is added if it is new."""
+        device = TrainingDevice(dataset, index)
+        for number, known in enumerate(self):
+            alike = type(known.array) is type(device.array)
+            if alike and same_signature(known.signature, device.signature):
+                return number
+        self.append(device)
+        return len(self) - 1
+
+
+class ScenePlace(NamedTuple):
+    """Where a scene is stored, and the number of its device."""
+
+    dataset: Dataset
+    index: int  # type: ignore[assignment]
+    device: int
+
+
+class _Details(NamedTuple):
+    """What is kept of a scene after its first use."""
+
+    label: tuple[float, float, bool]
+    file: SampleFile | None
+    loudest: int | None
+    """Which talker that is, if there is one and it stands still."""
+
+
+class Scenes:
+    """The first `limits[k]` scenes of each data set k, or `most` of those, evenly spread."""
+
+    def __init__(
+        self,
+        datasets: Sequence[Dataset],
+        devices: Devices,
+        limits: Sequence[int | None] | None = None,
+        most: int | None = None,
+    ) -> None:
+        places: list[ScenePlace] = []
+        for dataset, limit in zip(datasets, limits or [None] * len(datasets), strict=True):
+            own = [dataset.device_index(index) for index in range(len(dataset))[:limit]]
+            numbers = {index: devices.number(dataset, index) for index in sorted(set(own))}
+            places += [ScenePlace(dataset, index, numbers[k]) for index, k in enumerate(own)]
+        # A pool's devices take turns, so a stride over the scenes as stored could miss most.
+        places.sort(key=lambda place: place.device)
+        count = min(most or len(places), len(places))
+        self.places = [places[k * len(places) // count] for k in range(count)]
+        self.devices, self.buffers = devices, Buffers()
+        self.by_device: dict[int, list[int]] = {}
+        for scene, place in enumerate(self.places):
+            self.by_device.setdefault(place.device, []).append(scene)
+        self.rate_hz = datasets[0].rate_hz
+        self.length = round(min(dataset.recipe.duration_s for dataset in datasets) * self.rate_hz)
+        self._known: dict[int, _Details] = {}
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def _details(self, scene: int) -> _Details:
+        if scene not in self._known:
+            dataset, index, _ = self.places[scene]
+            description, signals, _ = dataset[index]
+            loudest = max(description.talkers, key=lambda talker: talker.level_db, default=None)
+            label = (loudest.azimuth_deg, loudest.elevation_deg, True) if loudest else (0, 0, False)
+            still = loudest and not loudest.walk_deg_per_s
+            which = description.talkers.index(loudest) if still else None
+            self._known[scene] = _Details(label, SampleFile.behind(signals.microphones), which)
+        return self._known[scene]
+
+    def label(self, scene: int) -> tuple[float, float, bool]:
+        """The loudest talker's azimuth and elevation, and whether there is a talker at all."""
+        return self._details(scene).label
+
+    def read(self, scene: int, where: float, microphones: np.ndarray, ears: np.ndarray) -> None:
+        """Fill the arrays with a crop of `Dataset.aligned`. `where` runs from 0 to 1, the end."""
+        (dataset, index, _), length = self.places[scene], ears.shape[1]
+        file = self._details(scene).file
+        # A bucket's scenes, and ears that must be moved in time, take the longer way.
+        if file is None or dataset.hrtf.bulk_delay_s:
+            signals = dataset.aligned(index).signals
+            start = int(where * (signals.ears.shape[1] - length))
+            microphones[:] = signals.microphones[:, start : start + length]
+            ears[:] = signals.ears[:, start : start + length]
+        else:
+            file.read(int(where * (file.length - length)), (microphones, ears))
+
+    def dry(self, scene: int, where: float, length: int) -> np.ndarray:
+        """What the loudest talker played in the crop that `read` gives, or else silence."""
+        (dataset, index, _), loudest = self.places[scene], self._details(scene).loudest
+        dry = read_dry(dataset.folder, dataset.split, index)
+        if dry is None or loudest is None:
+            return np.zeros(length, np.float32)
+        start = int(where * (dry.shape[1] - length))
+        return dry[loudest, start : start + length]
+
+
+# Drawing and loading the batches.
+
 
 Summaries = Callable[[int, float], Any]
 """A scene's cached summary. The second argument, from 0 to 1, picks among its copies."""

@@ -21,7 +21,7 @@ from jax.experimental import multihost_utils
 
 from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.atomic import write_text
-from fovbsm_jax.io.locations import Location
+from fovbsm_jax.io.paths import Location
 from fovbsm_jax.training.sharding import distribute
 
 _BIND_VARIABLE = "JAX_COORDINATOR_BIND_ADDRESS"

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fovbsm_jax.io.atomic import atomic_path
-from fovbsm_jax.io.locations import Location, in_bucket, upload
+from fovbsm_jax.io.paths import Location, in_bucket, upload
 from fovbsm_jax.io.tables import write_csv
 from fovbsm_jax.training.recipe import TrainingRecipe
 

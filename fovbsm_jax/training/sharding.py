@@ -1,12 +1,14 @@
-"""Placing arrays on every device of every process."""
+"""Splitting batches among JAX's devices, for training and for scoring."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+# Training: every device of every process.
 
 
 @functools.cache
@@ -41,3 +43,51 @@ def distribute(tree: Any, split: bool = False) -> Any:
     return jax.tree.map(
         lambda x: jax.make_array_from_process_local_data(placed, np.asarray(x)), tree
     )
+
+
+# Scoring: the devices of this process alone.
+
+
+def local_mesh() -> Mesh:
+    """This process's devices, along the axis of a batch."""
+    return Mesh(np.array(jax.local_devices()), ("batch",))
+
+
+def sharded_map(function: Callable, mesh: Mesh, batch: Any, *shared: Any) -> Any:
+    """`function(item, *shared)` over the batch's first axis, of which each device takes a share."""
+    split, whole = PartitionSpec("batch"), PartitionSpec()
+    return jax.shard_map(
+        jax.vmap(function, (0, *[None] * len(shared))),
+        mesh=mesh,
+        in_specs=(split, *[whole] * len(shared)),
+        out_specs=split,
+        check_vma=False,
+    )(batch, *shared)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _measure_batch(measure: Callable, rate_hz: int, mesh: Mesh, batch: Any, *shared: Any) -> Any:
+    return sharded_map(functools.partial(measure, rate_hz=rate_hz), mesh, batch, *shared)
+
+
+def start_measuring(
+    measure: Callable, items: Mapping[str, np.ndarray], *shared: np.ndarray, rate_hz: int
+) -> Callable[[], dict[str, Any]]:
+    """Start `measure(item, *shared, rate_hz)` for each item, and give what waits for the results.
+
+    A batch has one item for each device, so one compiled program serves any number of items.
+    """
+    mesh, arrays, batches = local_mesh(), list(items.values()), []
+    for start in range(0, len(arrays), mesh.size):
+        filled = (arrays[start:] + arrays[-1:] * mesh.size)[: mesh.size]
+        batch = np.stack(np.broadcast_arrays(*filled))
+        batches.append(_measure_batch(measure, rate_hz, mesh, batch, *shared))
+
+    def results() -> dict[str, Any]:
+        found = jax.device_get(batches)
+        return {
+            label: jax.tree.map(lambda x, k=k: x[k % mesh.size], found[k // mesh.size])
+            for k, label in enumerate(items)
+        }
+
+    return results

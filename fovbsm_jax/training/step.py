@@ -10,7 +10,7 @@ from jaxtyping import Array
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.methods.learning import Batch, Learning, Loss, Terms, total_loss
-from fovbsm_jax.methods.module_weights import Weights, in_mode, weights_of, with_weights
+from fovbsm_jax.methods.model import Weights, in_mode, weights_of, with_weights
 from fovbsm_jax.training.recipe import TrainingRecipe
 from fovbsm_jax.training.sharding import summed_over_shares
 

@@ -16,10 +16,10 @@ import numpy as np
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path
-from fovbsm_jax.io.locations import Location, in_bucket
+from fovbsm_jax.io.paths import Location, in_bucket
 from fovbsm_jax.io.stored import require_space
 from fovbsm_jax.simulation.dataset import Dataset
-from fovbsm_jax.training.scenes import Scenes
+from fovbsm_jax.training.batches import Scenes
 from fovbsm_jax.training.step import Setting
 
 _SCENES_IN_A_FILE = 128

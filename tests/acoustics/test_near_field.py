@@ -8,8 +8,7 @@ from fixtures.synthetic import TRIANGLE, synthetic_hrtf
 
 import fovbsm_jax as fb
 from fovbsm_jax.acoustics.near_field import near_responses, place_channels, shadow_change
-from fovbsm_jax.io.sofa.file import open_sofa
-from fovbsm_jax.io.sofa.reader import read_measurements
+from fovbsm_jax.io.sofa import open_sofa, read_measurements
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
 

@@ -9,22 +9,22 @@ import numpy as np
 import pytest
 from fixtures.synthetic import TINY_RECIPE
 
-from fovbsm_jax.checking import accuracy, training
+from fovbsm_jax import checking
 from fovbsm_jax.cli.main import main
 
 # Rounding clears JAX's caches, which other tests want, and a second device needs a new process.
 _ON_TWO_DEVICES = """
 import contextlib, functools, io, json, sys
-from fovbsm_jax.checking import accuracy, training
+from fovbsm_jax import checking
 from fovbsm_jax.cli.main import main
 
-everything = accuracy.probes("bsm-tuned")
-training.train_briefly = functools.cache(training.train_briefly)
-kept, reference = {}, accuracy.reference
-accuracy.reference = lambda x: kept.get(x.name) or kept.setdefault(x.name, reference(x))
+everything = checking.probes("bsm-tuned")
+checking.train_briefly = functools.cache(checking.train_briefly)
+kept, reference = {}, checking.reference
+checking.reference = lambda x: kept.get(x.name) or kept.setdefault(x.name, reference(x))
 
 def report(names, *flags):
-    accuracy.probes = lambda _: [x for x in everything if x.name.split()[-1] in names]
+    checking.probes = lambda _: [x for x in everything if x.name.split()[-1] in names]
     with contextlib.redirect_stdout(io.StringIO()) as text:
         return main(["check", "--method", "bsm", "--recipe", sys.argv[1], *flags]), text.getvalue()
 
@@ -32,7 +32,7 @@ plain = report(["parallel", "convolve", "stream"])
 reports = plain, report(["parallel"], "--round-products", "tensorfloat32")
 print(json.dumps(reports))
 """
-HEALTHY = training.Training(training.STEPS, True, True, 0.1, 0.01)
+HEALTHY = checking.Training(checking.STEPS, True, True, 0.1, 0.01)
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,7 @@ def test_it_fails_when_the_products_are_rounded_as_on_a_gpu(reports):
 
 
 def test_the_probe_of_beam_gives_audio_and_a_gradient_in_the_weights():
-    (probe,) = (x for x in accuracy.probes("bsm") if x.name == "render_beam")
+    (probe,) = (x for x in checking.probes("bsm") if x.name == "render_beam")
     shapes = jax.eval_shape(probe.run)
     assert shapes.keys() == probe.limits_db.keys() and shapes["audio"].shape == (2, 16000)
     assert len(jax.tree.leaves(shapes["gradient"])) > 20
@@ -67,7 +67,7 @@ def test_the_probe_of_beam_gives_audio_and_a_gradient_in_the_weights():
 
 def test_the_error_is_relative_and_over_all_parts():
     expected = {"a": np.array([3.0]), "b": np.array([[4j]])}
-    assert accuracy.error_db(expected | {"a": np.array([3.05])}, expected) == pytest.approx(-40)
+    assert checking.error_db(expected | {"a": np.array([3.05])}, expected) == pytest.approx(-40)
 
 
 def test_a_nan_or_a_crash_fails_and_the_other_checks_go_on(monkeypatch, capsys):
@@ -76,9 +76,9 @@ def test_a_nan_or_a_crash_fails_and_the_other_checks_go_on(monkeypatch, capsys):
         "crash": lambda: 1 / 0,
         "exact": lambda: {"x": np.ones(1)},
     }
-    probes = [accuracy.Probe(name, run, {"x": -60}) for name, run in runs.items()]
-    monkeypatch.setattr(accuracy, "probes", lambda _: probes)
-    monkeypatch.setattr(training, "train_briefly", lambda *_: HEALTHY)
+    probes = [checking.Probe(name, run, {"x": -60}) for name, run in runs.items()]
+    monkeypatch.setattr(checking, "probes", lambda _: probes)
+    monkeypatch.setattr(checking, "train_briefly", lambda *_: HEALTHY)
     assert main(["check", "--method", "bsm"]) == 1
     text = capsys.readouterr().out
     assert re.findall(r"(ok|FAIL) +(nan|crash|exact)", text) == [
@@ -93,8 +93,8 @@ def test_a_nan_or_a_crash_fails_and_the_other_checks_go_on(monkeypatch, capsys):
     "fault", [{"finite_steps": 11}, {"weights_moved": False}, {"copies_agree": False}]
 )
 def test_each_fault_of_training_fails(fault, monkeypatch):
-    monkeypatch.setattr(accuracy, "probes", lambda _: [])
-    monkeypatch.setattr(training, "train_briefly", lambda *_: HEALTHY._replace(**fault))
+    monkeypatch.setattr(checking, "probes", lambda _: [])
+    monkeypatch.setattr(checking, "train_briefly", lambda *_: HEALTHY._replace(**fault))
     assert main(["check", "--method", "bsm"]) == 1
 
 

@@ -12,8 +12,8 @@ import scipy.stats
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.evaluation.scoring.entries import read_entries, serving
-from fovbsm_jax.methods.model_files import SHIPPED
-from fovbsm_jax.simulation.storage import read_dry
+from fovbsm_jax.methods.model import SHIPPED
+from fovbsm_jax.simulation.dataset import read_dry
 
 METHODS = "microphones,net,net-fixed-aperture,srp-phat,oracle"
 
@@ -151,7 +151,7 @@ def test_a_net_for_another_array_is_refused_or_left_out(paper_rig, tmp_path, mon
     header = json.loads((tmp_path / "net/model.json").read_bytes())
     header["array_signature"] = [x + 1 for x in header["array_signature"]]
     (tmp_path / "net/model.json").write_text(json.dumps(header))
-    monkeypatch.setattr("fovbsm_jax.methods.model_files.SHIPPED", {"net": tmp_path / "net"})
+    monkeypatch.setattr("fovbsm_jax.methods.model.SHIPPED", {"net": tmp_path / "net"})
     entries, notes = serving(read_entries(None, ["net"]), [paper_rig.array])
     assert "net" not in [entry.label for entry in entries] and "another array" in notes[0]
     with pytest.raises(fb.InputError, match="another array"):

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import fovbsm_jax as fb
-from fovbsm_jax.evaluation.scoring.comparison import summarise_delays
+from fovbsm_jax.evaluation.results import summarise_delays
 from fovbsm_jax.evaluation.scoring.cue_sweep import held_out_speech
 from fovbsm_jax.evaluation.scoring.localisation import TrueTracks, localisation
 from fovbsm_jax.evaluation.scoring.measures import start_scoring
 from fovbsm_jax.evaluation.scoring.systems import StreamedSystem
-from fovbsm_jax.rendering.reports import Segment
+from fovbsm_jax.methods.reports import Segment
 from fovbsm_jax.simulation.dataset import Example
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
 from fovbsm_jax.simulation.scenes import Signals

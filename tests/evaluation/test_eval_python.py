@@ -20,7 +20,7 @@ from fovbsm_jax.evaluation.reports.report import report_page
 from fovbsm_jax.evaluation.results import read_results
 from fovbsm_jax.evaluation.scoring import scenes
 from fovbsm_jax.evaluation.scoring.entries import default_names, main_names, read_entries
-from fovbsm_jax.methods.model_files import SHIPPED
+from fovbsm_jax.methods.model import SHIPPED
 from fovbsm_jax.methods.registry import BUILT_IN, BuiltIn
 from fovbsm_jax.simulation.recipe import DatasetRecipe
 
@@ -205,7 +205,7 @@ ON_FOUR_DEVICES = """
 import json, sys
 import jax
 import fovbsm_jax as fb
-from fovbsm_jax.evaluation import sharding
+from fovbsm_jax.training import sharding
 
 jax.config.update("jax_disable_most_optimizations", True)
 data, four, used = fb.Dataset(sys.argv[1]), jax.local_devices(), set()

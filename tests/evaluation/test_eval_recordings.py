@@ -14,12 +14,11 @@ import soxr
 
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.evaluation.scoring.alignment import coarse_delay
-from fovbsm_jax.evaluation.scoring.perceptual import monaural_scores, predicted_quality
-from fovbsm_jax.evaluation.scoring.signals import as_signal
+from fovbsm_jax.evaluation.scoring.measures import monaural_scores, predicted_quality
+from fovbsm_jax.evaluation.scoring.signals import as_signal, coarse_delay
 from fovbsm_jax.io.audio import open_recording
+from fovbsm_jax.simulation.dataset import read_dry
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
-from fovbsm_jax.simulation.storage import read_dry
 
 BASELINES = ["bsm-tuned"]
 pytestmark = pytest.mark.filterwarnings("ignore::fovbsm_jax.InputWarning")

@@ -9,16 +9,14 @@ import numpy as np
 import pytest
 from fixtures.bucket import memory_bucket
 
-from fovbsm_jax.cli.addresses import refuse_addresses
-from fovbsm_jax.cli.main import main
+from fovbsm_jax.cli.main import main, refuse_addresses
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.arrays import load_array
 from fovbsm_jax.io.atomic import atomic_path, refuse_overwrite, write_json, write_text
 from fovbsm_jax.io.audio import find_audio, open_recording, write_audio
 from fovbsm_jax.io.filters import save_filters
 from fovbsm_jax.io.hrtf import load_hrtf
-from fovbsm_jax.io.locations import as_location, in_bucket, local_copy
-from fovbsm_jax.io.paths import split_address
+from fovbsm_jax.io.paths import as_location, in_bucket, local_copy, split_address
 from fovbsm_jax.io.tables import write_csv
 from fovbsm_jax.io.text import read_text
 

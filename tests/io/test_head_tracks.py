@@ -7,7 +7,7 @@ import pytest
 import tyro
 
 from fovbsm_jax.acoustics.directions import to_head_frame
-from fovbsm_jax.cli.track_options import TrackOptions
+from fovbsm_jax.cli.options import TrackOptions
 from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.rendering.head import HeadTrack, check_head_track, load_head_track
 

@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 from synthetic_sofa import CARTESIAN, error_db, head_spectra, vectors, write_sofa
 
-from fovbsm_jax.io.sofa.file import open_sofa
-from fovbsm_jax.io.sofa.reader import read_measurements
-from fovbsm_jax.io.sofa.spectra import runs_backwards
+from fovbsm_jax.io.sofa import open_sofa, read_measurements, runs_backwards
 
 FREQUENCIES = np.arange(1, 161) * 100.0
 MICS = np.array([[0.02, 0.078, 0.03], [0.09, 0.0, 0.035], [-0.05, -0.065, 0.0]])

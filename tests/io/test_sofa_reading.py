@@ -22,8 +22,7 @@ from synthetic_sofa import (
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io import arrays
 from fovbsm_jax.io.hrtf import load_hrtf
-from fovbsm_jax.io.sofa.file import open_sofa
-from fovbsm_jax.io.sofa.reader import read_measurements
+from fovbsm_jax.io.sofa import open_sofa, read_measurements
 
 FREQUENCIES = np.arange(330.0, 12000, 410)
 HEAD = head_responses()

@@ -13,7 +13,7 @@ import soundfile
 
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.io.audio import default_speech_path
-from fovbsm_jax.listening.codes import decode
+from fovbsm_jax.listening.page import decode
 
 SOUND = re.compile(r'<script type="text/plain" id="([^"]+)">([^<]+)</script>')
 # The K-weighting of ITU-R BS.1770, as tabulated for 48 kHz.

@@ -11,14 +11,13 @@ import soundfile
 from fixtures.settings import QUICK_COMPILING, jax_settings
 
 import fovbsm_jax as fb
+from fovbsm_jax import compiling
 from fovbsm_jax.cli import live as command
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.compiling import stored
 from fovbsm_jax.io.audio import open_recording
 from fovbsm_jax.live.card import Card
 from fovbsm_jax.live.files import Loop, Recorder
-from fovbsm_jax.live.monitor import Comparison, Limiter, NearestPair
-from fovbsm_jax.live.session import Session
+from fovbsm_jax.live.session import Comparison, Limiter, NearestPair, Session
 from fovbsm_jax.live.terminal import Terminal, status
 
 RATE_HZ = 16000
@@ -147,7 +146,7 @@ def test_the_printed_command_renders_the_sound_again(renderer, tmp_path, monkeyp
     recorder.close()
     assert not compiled
 
-    monkeypatch.setattr(stored, "keep_compiled_code", lambda: None)
+    monkeypatch.setattr(compiling, "keep_compiled_code", lambda: None)
     options = command.Options(
         method="bsm-tuned", regularisation=2.0, check_microphones=False, gain_db=-3.0, yaw=20.0
     )

@@ -7,7 +7,7 @@ import pytest
 
 import fovbsm_jax as fb
 from fovbsm_jax.methods.beam.network import BeamNetwork
-from fovbsm_jax.methods.module_weights import weights_of, with_weights
+from fovbsm_jax.methods.model import weights_of, with_weights
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 

@@ -15,7 +15,7 @@ from fovbsm_jax.io.audio import default_speech_path
 from fovbsm_jax.methods.beam.learning import BeamLearning, Located
 from fovbsm_jax.methods.beam.tables import talker_responses
 from fovbsm_jax.methods.learning import Batch
-from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.simulation.sources import read_speech
 
 RATE, HOP = 16000, 256
 render_beam = jax.jit(fb.render_beam)

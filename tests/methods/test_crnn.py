@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from flax import nnx
 
-from fovbsm_jax.methods.module_weights import weights_of, with_weights
+from fovbsm_jax.methods.model import weights_of, with_weights
 from fovbsm_jax.methods.net import crnn
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")

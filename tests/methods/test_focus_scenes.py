@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import fovbsm_jax as fb
-from fovbsm_jax.compiling.options import tuned_jit
+from fovbsm_jax.compiling import tuned_jit
 from fovbsm_jax.locating.evidence import Evidence
 from fovbsm_jax.methods.focus import method
-from fovbsm_jax.methods.focus.tracking import keep_pace, start_pace
+from fovbsm_jax.methods.focus.method import keep_pace, start_pace
 from fovbsm_jax.rendering.mixer import make_plan
 
 

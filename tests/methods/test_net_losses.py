@@ -11,8 +11,7 @@ from fixtures.synthetic import TRIANGLE, synthetic_hrtf
 
 import fovbsm_jax as fb
 from fovbsm_jax.methods.learning import Batch
-from fovbsm_jax.methods.net.crnn import PRESETS
-from fovbsm_jax.methods.net.features import lag_image, salsa_features
+from fovbsm_jax.methods.net.crnn import PRESETS, lag_image, salsa_features
 from fovbsm_jax.methods.net.learning import NetLearning, cue_losses, doa_loss
 
 

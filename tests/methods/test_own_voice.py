@@ -10,9 +10,8 @@ import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path
 from fovbsm_jax.methods.learning import plan_output
 from fovbsm_jax.methods.registry import Settings, choose_method
-from fovbsm_jax.methods.voice.method import WithWearer
-from fovbsm_jax.methods.voice.survey import part_clip
-from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.methods.voice.method import WithWearer, part_clip
+from fovbsm_jax.simulation.sources import read_speech
 
 RATE = 16000
 FIXTURE = Path(__file__).parents[1] / "fixtures/voice/version1.voice"

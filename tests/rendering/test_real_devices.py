@@ -8,8 +8,8 @@ import scipy.signal
 import soundfile
 
 import fovbsm_jax as fb
+from fovbsm_jax import compiling
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.compiling import stored as compiled
 from fovbsm_jax.io.audio import default_speech_path
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -44,7 +44,7 @@ def test_an_anechoic_source_keeps_its_level_in_every_band(renderer, azimuth_deg)
 
 
 def test_seven_channels_at_48_khz_render_over_the_full_band(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiled, "keep_compiled_code", lambda *_: None)
+    monkeypatch.setattr(compiling, "keep_compiled_code", lambda *_: None)
     recording = plane_wave("aria7", 50.0, 48000)
     soundfile.write(tmp_path / "a.wav", recording.T, 48000, "PCM_32")
     assert (
@@ -77,7 +77,7 @@ def test_every_real_hrtf_set_puts_a_source_at_50_degrees_on_the_left(test_data):
 
 
 def test_real_aria_noise_with_its_offsets_renders_quietly(test_data, tmp_path, monkeypatch):
-    monkeypatch.setattr(compiled, "keep_compiled_code", lambda *_: None)
+    monkeypatch.setattr(compiling, "keep_compiled_code", lambda *_: None)
     path = next((test_data / "aria").glob("*.wav"))
     assert main(["render", str(path), str(tmp_path / "b.wav"), "--method", "focus"]) == 0
     recording, output = soundfile.read(path)[0], soundfile.read(tmp_path / "b.wav")[0]

@@ -24,11 +24,11 @@ from fovbsm_jax.acoustics.arrays import MeasuredArray, RigidSphereArray
 from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.io.audio import sndfile
+from fovbsm_jax.io.audio import decoders
 from fovbsm_jax.io.stored import load_acoustics, save_acoustics
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
-from fovbsm_jax.simulation.speech import list_speech, read_speech, speaker_of, split_speakers
+from fovbsm_jax.simulation.sources import list_speech, read_speech, speaker_of, split_speakers
 
 RECIPE = DatasetRecipe(0, 6, 2, 2, 0.1, (ROOM,), talkers=(1, 2), sensor_snr_db=(20, 40))
 ONE_SCENE = DatasetRecipe(0, 0, 0, 1, 0.1, (ROOM,))
@@ -259,7 +259,7 @@ def test_on_windows_speech_is_opened_by_a_name_that_is_text(tmp_path, monkeypatc
         "_open",
         lambda self, name, *rest: names.append(name) or opened(self, name, *rest),
     )
-    monkeypatch.setattr(sndfile, "sys", types.SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(decoders, "sys", types.SimpleNamespace(platform="win32"))
     np.testing.assert_array_equal(read_speech(path, 50, 16000, 0), 0.5)
     assert set(names) == {str(path)}
 

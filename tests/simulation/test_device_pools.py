@@ -12,11 +12,16 @@ from fixtures.synthetic import ROOM, synthetic_devices, synthetic_hrtf, write_sp
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.generate import generate_dataset
-from fovbsm_jax.simulation.layouts import draw_layout
-from fovbsm_jax.simulation.measuring import draw_directions, pool_hrtf
-from fovbsm_jax.simulation.pool import DeviceKind, DevicePool, draw_device, draw_kinds
+from fovbsm_jax.simulation.pool import (
+    DeviceKind,
+    DevicePool,
+    draw_device,
+    draw_directions,
+    draw_kinds,
+    pool_hrtf,
+)
 from fovbsm_jax.simulation.recipe import DatasetRecipe
-from fovbsm_jax.simulation.worn import SHELVES_HZ, WornArray, sensitivity
+from fovbsm_jax.simulation.worn import SHELVES_HZ, WornArray, draw_layout, sensitivity
 
 HZ = np.linspace(200, 7000, 12)
 SIDES = np.array([[0.6, 0.8, 0], [-0.8, -0.6, 0], [0.28, -0.96, 0]])

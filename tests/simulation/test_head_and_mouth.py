@@ -13,11 +13,10 @@ from fovbsm_jax.acoustics.arrays import RigidSphereArray
 from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.simulation.description import Scene, Talker, Wearer
-from fovbsm_jax.simulation.drawing import draw_scene
-from fovbsm_jax.simulation.measuring import measure
 from fovbsm_jax.simulation.mouth import direct_responses
+from fovbsm_jax.simulation.pool import measure
 from fovbsm_jax.simulation.receivers import LEAD
-from fovbsm_jax.simulation.recipe import load_dataset_recipe
+from fovbsm_jax.simulation.recipe import draw_scene, load_dataset_recipe
 from fovbsm_jax.simulation.rooms import calibrated_absorption
 from fovbsm_jax.simulation.scenes import Simulator
 from fovbsm_jax.simulation.worn import WornArray

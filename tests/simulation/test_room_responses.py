@@ -12,8 +12,7 @@ from fovbsm_jax.acoustics.directions import fibonacci_grid
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.hrtf import load_hrtf
 from fovbsm_jax.simulation import receivers
-from fovbsm_jax.simulation.high_pass import high_pass
-from fovbsm_jax.simulation.receivers import LEAD, point_responses
+from fovbsm_jax.simulation.receivers import LEAD, high_pass, point_responses
 from fovbsm_jax.simulation.rooms import (
     PAPER_ROOMS,
     Room,

@@ -12,9 +12,13 @@ from fixtures.synthetic import ROOM, TRIANGLE, synthetic_hrtf
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.recipes import load_recipe
-from fovbsm_jax.simulation.drawing import draw_scene
 from fovbsm_jax.simulation.pool import DevicePool
-from fovbsm_jax.simulation.recipe import BUILT_IN_FOLDER, DatasetRecipe, load_dataset_recipe
+from fovbsm_jax.simulation.recipe import (
+    BUILT_IN_FOLDER,
+    DatasetRecipe,
+    draw_scene,
+    load_dataset_recipe,
+)
 from fovbsm_jax.simulation.scenes import Scene, Simulator, Talker
 
 RECIPES = sorted(BUILT_IN_FOLDER.glob("*.toml"))

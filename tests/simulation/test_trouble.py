@@ -10,11 +10,10 @@ from fixtures.synthetic import ROOM, TRIANGLE, synthetic_hrtf
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.simulation.description import Fault, Scene, Talker
-from fovbsm_jax.simulation.drawing import draw_scene
 from fovbsm_jax.simulation.noise import add_faults
-from fovbsm_jax.simulation.recipe import DatasetRecipe, load_dataset_recipe
+from fovbsm_jax.simulation.recipe import DatasetRecipe, draw_scene, load_dataset_recipe
+from fovbsm_jax.simulation.rooms import damp_treble
 from fovbsm_jax.simulation.scenes import Simulator
-from fovbsm_jax.simulation.treble import damp_treble
 
 SOUND = np.random.default_rng(0).normal(0, 0.1, (3, 16000))
 

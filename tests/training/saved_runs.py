@@ -7,9 +7,9 @@ import numpy as np
 from shortcuts import shared_trainer
 from tensorboardX.proto.event_pb2 import Event
 
-from fovbsm_jax.io.locations import as_location
-from fovbsm_jax.training.checkpoints import Checkpoints
+from fovbsm_jax.io.paths import as_location
 from fovbsm_jax.training.loop import Job, Run, RunControls
+from fovbsm_jax.training.run_folder import Checkpoints
 
 _TIMES = ("seconds", "data_wait_share")
 

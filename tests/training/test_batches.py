@@ -15,13 +15,16 @@ from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.recipe import DatasetRecipe
 from fovbsm_jax.training.batches import (
     BatchRow,
+    Buffers,
+    Devices,
+    Scenes,
     TrainingBatches,
     epoch_steps,
     load_batch,
+    open_datasets,
     prefetched,
     validation_rows,
 )
-from fovbsm_jax.training.scenes import Buffers, Devices, Scenes, open_datasets
 
 
 def scenes_of(*folders, **options):

@@ -18,7 +18,7 @@ from saved_runs import read_curves, read_log
 
 import fovbsm_jax as fb
 from fovbsm_jax.cli.main import main
-from fovbsm_jax.io.locations import upload
+from fovbsm_jax.io.paths import upload
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_method.py"
 RATE = 0.1

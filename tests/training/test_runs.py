@@ -15,8 +15,7 @@ import fovbsm_jax as fb
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.cli.main import main
 from fovbsm_jax.errors import InputError, InputWarning
-from fovbsm_jax.methods.model_files import load_model
-from fovbsm_jax.methods.module_weights import weights_of
+from fovbsm_jax.methods.model import load_model, weights_of
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.simulation.recipe import DatasetRecipe
 from fovbsm_jax.training.api import make_job

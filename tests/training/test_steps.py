@@ -11,14 +11,13 @@ from fixtures.synthetic import TRIANGLE, synthetic_hrtf
 from saved_runs import flat, net_trainer
 
 from fovbsm_jax.acoustics.arrays import BUILT_IN
-from fovbsm_jax.compiling.options import compiler_options
+from fovbsm_jax.compiling import compiler_options
 from fovbsm_jax.filters.rig import prepare_rig
 from fovbsm_jax.methods.learning import Batch
-from fovbsm_jax.methods.module_weights import weights_of
+from fovbsm_jax.methods.model import weights_of
 from fovbsm_jax.simulation.dataset import Dataset
-from fovbsm_jax.training.batches import BatchRow, load_batch
+from fovbsm_jax.training.batches import BatchRow, Devices, Scenes, load_batch
 from fovbsm_jax.training.recipe import load_training_recipe
-from fovbsm_jax.training.scenes import Devices, Scenes
 from fovbsm_jax.training.step import Setting, Trainer, TrainState
 
 

@@ -12,8 +12,7 @@ from saved_runs import flat, last_checkpoint, read_log, train
 from fovbsm_jax.acoustics.arrays import BUILT_IN, FreeFieldArray
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.methods.model_files import fits_array, load_model
-from fovbsm_jax.methods.module_weights import weights_of
+from fovbsm_jax.methods.model import fits_array, load_model, weights_of
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.training.run_folder import begun_recipe
 

@@ -19,7 +19,7 @@ from fovbsm_jax.metrics.cues import cue_errors
 from fovbsm_jax.simulation.dataset import Dataset, Example
 from fovbsm_jax.simulation.rooms import PAPER_ROOMS
 from fovbsm_jax.simulation.scenes import Scene, Simulator, Talker
-from fovbsm_jax.simulation.speech import list_speech, read_speech
+from fovbsm_jax.simulation.sources import list_speech, read_speech
 
 WAVES = ("plane", "spherical")
 _DISTANCE_M = 0.62

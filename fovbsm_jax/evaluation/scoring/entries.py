@@ -11,8 +11,7 @@ from fovbsm_jax.acoustics.arrays import FreeFieldArray, MicrophoneArray
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.text import suggestion
-from fovbsm_jax.methods.model import OWN, Model
-from fovbsm_jax.methods.model_files import SHIPPED, read_model
+from fovbsm_jax.methods.model import OWN, SHIPPED, Model, read_model
 from fovbsm_jax.methods.registry import (
     BASELINE,
     BUILT_IN,

@@ -13,8 +13,8 @@ import numpy as np
 from fovbsm_jax.acoustics.arrays import MeasuredArray, MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.evaluation.scoring.alignment import SHORTEST_S
 from fovbsm_jax.evaluation.scoring.signals import (
+    SHORTEST_S,
     ArraySignal,
     Signal,
     as_signal,

@@ -13,7 +13,7 @@ from fovbsm_jax.acoustics.directions import wrap_deg
 from fovbsm_jax.acoustics.numerics import einsum, normalise, power, unit_peak
 from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.filters.rig import Rig
-from fovbsm_jax.rendering.reports import Segment
+from fovbsm_jax.methods.reports import Segment
 from fovbsm_jax.simulation.dataset import Example
 from fovbsm_jax.simulation.scenes import Scene, Talker
 

@@ -1,6 +1,7 @@
 """The measures of an output against its reference: of whole scenes, or summed block by block."""
 
 import functools
+import importlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -8,12 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import soxr
 from jaxtyping import Array, Complex, Float
 
 from fovbsm_jax.acoustics.numerics import decibels
 from fovbsm_jax.acoustics.stft import analyse, bin_frequencies, hop_size, in_band, stft
+from fovbsm_jax.errors import InputError
 from fovbsm_jax.evaluation.scoring.localisation import segment_at
-from fovbsm_jax.evaluation.sharding import start_measuring
 from fovbsm_jax.filters.apply import mix
 from fovbsm_jax.filters.rig import Rig
 from fovbsm_jax.filters.solve import CROSSOVER_HZ
@@ -23,9 +25,10 @@ from fovbsm_jax.metrics.nmse import error_powers, nmse_db
 from fovbsm_jax.metrics.timbre import Bands, band_errors, bin_sums, pooled, third_octaves
 from fovbsm_jax.rendering.offline import Rendering
 from fovbsm_jax.simulation.scenes import Signals
+from fovbsm_jax.training.sharding import start_measuring
 
 DOMAINS = ("stft", "waveform")
-SIMULATED_HZ = (0.0, 8000.0)
+_SIMULATED_HZ = (0.0, 8000.0)
 """Over which bins the NMSE of a simulated scene is averaged: the paper's, at any rate."""
 RECORDED_HZ = (100.0, 7500.0)
 """The same for recordings, without their rumble and the edge of their anti-aliasing filters."""
@@ -163,7 +166,7 @@ def without_bulk_delay(rig: Rig, microphones: Any, ears: Any) -> tuple[Any, Any]
 
 def _scene_measures(output: Array, ears: Array, rate_hz: int) -> tuple[dict[str, Any], Array]:
     sums = _sums(stft(output, hop_size(rate_hz)), stft(ears, hop_size(rate_hz)), rate_hz)
-    return _measures(sums, rate_hz, SIMULATED_HZ, rate_hz >= HIGH_BAND_RATE_HZ)
+    return _measures(sums, rate_hz, _SIMULATED_HZ, rate_hz >= HIGH_BAND_RATE_HZ)
 
 
 def _filtered_nmse_db(responses: Array, microphones: Array, ears: Array, rate_hz: int) -> Array:
@@ -205,7 +208,7 @@ def start_scoring(
 
     def scores() -> dict[str, Scores]:
         found = {label: _as_scores(*x) for label, x in waveform().items()}
-        scored = in_band(rig.frequencies_hz, SIMULATED_HZ)
+        scored = in_band(rig.frequencies_hz, _SIMULATED_HZ)
         for label, by_bin_db in paper().items():
             found[label].nmse_by_bin_db["stft"] = by_bin_db
             found[label].measures["nmse_stft_db"] = float(by_bin_db[scored].mean(dtype=float))
@@ -214,3 +217,76 @@ def start_scoring(
         return found
 
     return scores
+
+
+# Four models' predictions of quality. Their packages are optional, and are loaded on request.
+
+LONGEST_EXCERPT_S = 10.0
+"""The models hold all their bands in memory, so they hear no more than this."""
+_SHORTEST_S = 1.0
+_LEVEL_DB_SPL = 65.0
+"""The reference is presented at the level of conversation, and the output with the same gain."""
+_BAMQ_UNIT_DB_SPL, _GPSMQ_UNIT_DB_SPL, _ZIMTOHRLI_UNIT_DB_SPL = 115.0, 100.0, 81.3
+"""The level that each model takes an RMS of 1 for."""
+_PACKAGES = {
+    "auditory_models": "BAM-Q and GPSMq need the package auditory-models, which is under the GPL-3",
+    "pesq": "PESQ needs the package pesq",
+    "zimtohrli": "Zimtohrli needs the package zimtohrli",
+}
+
+
+def require_models() -> None:
+    """Raise unless the models are installed."""
+    missing = []
+    for module, need in _PACKAGES.items():
+        try:
+            importlib.import_module(module)
+        except ImportError:
+            missing.append(need)
+    if missing:
+        raise InputError(
+            f"{'; '.join(missing)}. Install fovbsm-jax[perceptual]: in a checkout, "
+            "`pip install '.[perceptual]'`."
+        )
+
+
+def _presented(pair: np.ndarray, rate_hz: int, model_hz: int, unit_db_spl: float) -> np.ndarray:
+    """A reference and an output, as (2, ear, sample), at a model's rate and on its scale."""
+    pair = np.array([soxr.resample(signal.T, rate_hz, model_hz).T for signal in pair])
+    return pair * 10 ** ((_LEVEL_DB_SPL - unit_db_spl) / 20) / np.sqrt(np.mean(pair[0] ** 2))
+
+
+def _auditory_models(pair: np.ndarray, rate_hz: int) -> dict[str, float]:
+    from auditory_models import BAMQ, GPSMq
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        binaural = BAMQ().process(*_presented(pair, rate_hz, 44100, _BAMQ_UNIT_DB_SPL), 44100)
+        monaural = GPSMq(n_chan=2).process(
+            *_presented(pair, rate_hz, 44100, _GPSMQ_UNIT_DB_SPL), 44100
+        )
+    return {"bamq": float(binaural["bin_q"]), "gpsmq": float(monaural["opm_fix"])}
+
+
+def monaural_scores(pair: np.ndarray, rate_hz: int) -> dict[str, float]:
+    """Wide-band PESQ and Zimtohrli as means over the ears. PESQ needs to find speech in both."""
+    import pesq
+    import zimtohrli
+
+    ears = _presented(pair, rate_hz, 48000, _ZIMTOHRLI_UNIT_DB_SPL)
+    scores = {"zimtohrli": float(np.mean(list(map(zimtohrli.mos_from_signals, *ears))))}
+    ears = _presented(pair, rate_hz, 16000, _LEVEL_DB_SPL)  # PESQ sets the level itself.
+    try:
+        by_ear = [pesq.pesq(16000, *ear, "wb") for ear in zip(*ears, strict=True)]
+    except pesq.NoUtterancesError:
+        return scores
+    return {"pesq": float(np.mean(by_ear))} | scores
+
+
+def predicted_quality(output: np.ndarray, reference: np.ndarray, rate_hz: int) -> dict[str, float]:
+    """Each model's prediction. There is none for under a second, or if an ear is silent."""
+    pair = np.array(
+        [x[:, : round(LONGEST_EXCERPT_S * rate_hz)] for x in (reference, output)], float
+    )
+    if pair.shape[-1] < _SHORTEST_S * rate_hz or not pair.any(-1).all():
+        return {}
+    return _auditory_models(pair, rate_hz) | monaural_scores(pair, rate_hz)

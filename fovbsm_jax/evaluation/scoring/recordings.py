@@ -9,45 +9,44 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.evaluation.scoring import perceptual
-from fovbsm_jax.evaluation.scoring.alignment import (
-    LEAST_MATCH,
-    LONGEST_DELAY_S,
-    SHORTEST_S,
-    Alignment,
-    DrySources,
-    clock_drift,
-    coarse_delay,
-    fit_alignment,
-    read_dry_file,
-)
-from fovbsm_jax.evaluation.scoring.comparison import CLIP_S, REFERENCE, Clip, ItemScores, Problem
+from fovbsm_jax.evaluation.results import CLIP_S, REFERENCE, Clip, ItemScores, Problem
 from fovbsm_jax.evaluation.scoring.entries import MICROPHONES, Entry, read_entries, serving
 from fovbsm_jax.evaluation.scoring.folders import ChannelMap, RecordingFiles, find_outputs
 from fovbsm_jax.evaluation.scoring.localisation import main_segment
 from fovbsm_jax.evaluation.scoring.measures import (
     HIGH_BAND_RATE_HZ,
+    LONGEST_EXCERPT_S,
     RECORDED_HZ,
     Scores,
     direct_measures,
+    predicted_quality,
     scores_of,
     sum_blocks,
 )
 from fovbsm_jax.evaluation.scoring.signals import (
+    LEAST_MATCH,
+    LONGEST_DELAY_S,
+    SHORTEST_S,
+    Alignment,
     ArraySignal,
+    DrySources,
     OnSegment,
     Signal,
     as_signal,
     at_rate,
+    clock_drift,
+    coarse_delay,
     cut,
+    fit_alignment,
     gathered,
     keeping,
     loudest_start,
+    read_dry_file,
 )
 from fovbsm_jax.evaluation.scoring.systems import Bench, build_bench
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.methods.registry import BASELINE, DEFAULT, TUNED_BASELINE
-from fovbsm_jax.rendering.reports import Segment
+from fovbsm_jax.methods.reports import Segment
 
 _ANCHORS = (TUNED_BASELINE, DEFAULT, MICROPHONES)
 """What references are aligned with, whichever methods are compared. The baseline alone would not
@@ -231,7 +230,7 @@ class RecordedCorpus:
         if dry := opened.dry:
             excerpts.append((dry.span, functools.partial(direct_measures, dry=dry.signals)))
         if self.perceptual:
-            excerpts.append((opened.loudest(perceptual.LONGEST_S), perceptual.predicted_quality))
+            excerpts.append((opened.loudest(LONGEST_EXCERPT_S), predicted_quality))
         kept: dict[tuple[int, int], list[np.ndarray]] = {part: [] for part, _ in excerpts}
         output = cut(keeping(self._output(opened, label, keep_longest), kept), *span)
         sums = sum_blocks(output, opened.reference(*span), opened.rate_hz, delay - round(delay))

@@ -8,22 +8,19 @@ from typing import Any
 import numpy as np
 
 from fovbsm_jax.acoustics.arrays import MeasuredArray
-from fovbsm_jax.compiling.running_ahead import running_ahead
+from fovbsm_jax.compiling import running_ahead
 from fovbsm_jax.errors import InputError
-from fovbsm_jax.evaluation.scoring.comparison import CLIP_S, REFERENCE, Clip, ItemScores, Problem
+from fovbsm_jax.evaluation.results import CLIP_S, REFERENCE, Clip, ItemScores, Problem
 from fovbsm_jax.evaluation.scoring.entries import Entry, serving
 from fovbsm_jax.evaluation.scoring.folders import find_outputs
 from fovbsm_jax.evaluation.scoring.localisation import TrueTracks, localisation, moves
-from fovbsm_jax.evaluation.scoring.measures import start_scoring
-from fovbsm_jax.evaluation.scoring.perceptual import predicted_quality
+from fovbsm_jax.evaluation.scoring.measures import predicted_quality, start_scoring
 from fovbsm_jax.evaluation.scoring.systems import Bench, build_bench
-from fovbsm_jax.io.locations import in_bucket
-from fovbsm_jax.io.paths import StrPath
-from fovbsm_jax.rendering.reports import Segment
-from fovbsm_jax.simulation.dataset import Dataset, Example
+from fovbsm_jax.io.paths import StrPath, in_bucket
+from fovbsm_jax.methods.reports import Segment
+from fovbsm_jax.simulation.dataset import Dataset, Example, read_dry
 from fovbsm_jax.simulation.description import Scene
 from fovbsm_jax.simulation.recipe import SPLITS, DatasetRecipe
-from fovbsm_jax.simulation.storage import read_dry
 
 _PLOTTED_TRACKS = 3
 

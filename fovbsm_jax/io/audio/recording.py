@@ -16,9 +16,13 @@ import numpy as np
 from jaxtyping import Float
 
 from fovbsm_jax.errors import InputError, InputWarning
-from fovbsm_jax.io.audio.ffmpeg import extract_tracks
-from fovbsm_jax.io.audio.sndfile import SndfileDecoder, UnknownFormatError
-from fovbsm_jax.io.audio.vrs import VRS_SIGNATURE, VrsDecoder
+from fovbsm_jax.io.audio.decoders import (
+    VRS_SIGNATURE,
+    SndfileDecoder,
+    UnknownFormatError,
+    VrsDecoder,
+    extract_tracks,
+)
 from fovbsm_jax.io.audio.wav import WavDecoder, read_wav_header
 from fovbsm_jax.io.limits import MAX_CHANNELS, check_count, check_rate
 from fovbsm_jax.io.paths import StrPath, readable_file

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from fovbsm_jax.errors import InputError, InputWarning
 from fovbsm_jax.io.atomic import atomic_path
-from fovbsm_jax.io.audio.sndfile import native_name
+from fovbsm_jax.io.audio.decoders import native_name
 from fovbsm_jax.io.audio.wav import append_time_reference
 from fovbsm_jax.io.limits import check_count
 from fovbsm_jax.io.paths import StrPath

@@ -10,14 +10,15 @@ from jaxtyping import Float
 
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.tables import Table
-from fovbsm_jax.io.tracks.columns import angle_unit
-from fovbsm_jax.io.tracks.loggers import GRAVITY, Logger
-from fovbsm_jax.io.tracks.settings import (
+from fovbsm_jax.io.tracks.columns import (
     ANGLES,
     DEGREES_PER_UNIT,
     DIRECTIONS,
+    GRAVITY,
     QUATERNION,
+    Logger,
     TrackSettings,
+    angle_unit,
 )
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from fovbsm_jax.compiling.stored import stored_jit
+from fovbsm_jax.compiling import stored_jit
 from fovbsm_jax.filters.ambisonics import ambisonic_encoder, is_ambisonic
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources, design_filters
 from fovbsm_jax.locating.evidence import (

@@ -19,12 +19,11 @@ from fovbsm_jax.filters.rig import Estimate, Rig, source_columns
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.methods.focus.device import Searcher, prepare_searcher
 from fovbsm_jax.methods.focus.plan import make_plan
-from fovbsm_jax.methods.focus.refiner import Refiner
-from fovbsm_jax.methods.focus.summary import Summary, summarise_clip
+from fovbsm_jax.methods.focus.refiner import Refiner, Summary, summarise_clip
 from fovbsm_jax.methods.interface import HISTORY, Plan, Spectra
 from fovbsm_jax.methods.learning import Batch, Learning, Terms, plan_output
+from fovbsm_jax.methods.voice.method import part_clip
 from fovbsm_jax.methods.voice.separation import Separation
-from fovbsm_jax.methods.voice.survey import part_clip
 from fovbsm_jax.methods.voice.tables import Tables, prepare_tables
 from fovbsm_jax.metrics.cues import icld_db, stft_ild_db
 from fovbsm_jax.metrics.nmse import nmse_db

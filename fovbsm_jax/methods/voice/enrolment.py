@@ -18,8 +18,7 @@ from fovbsm_jax.io.limits import MAX_CHANNELS, check_rate
 from fovbsm_jax.io.paths import StrPath
 from fovbsm_jax.io.stored import signature
 from fovbsm_jax.methods.voice.enrolled import LEAST_BAND_HZ, Voice
-from fovbsm_jax.methods.voice.mouth import Geometry
-from fovbsm_jax.methods.voice.tables import require_fit
+from fovbsm_jax.methods.voice.tables import Geometry, require_fit
 
 LONGEST_S = 60.0
 """More than this adds nothing, and is not read."""

@@ -22,7 +22,7 @@ from fovbsm_jax.filters.rig import Estimate, Rig, design_filters
 from fovbsm_jax.filters.solve import Filters
 from fovbsm_jax.methods.fixed import TUNED_REGULARISATION
 from fovbsm_jax.methods.interface import HISTORY, Spectra
-from fovbsm_jax.methods.voice.signature import Ears, Signature, ears_for, signature_of
+from fovbsm_jax.methods.voice.recognition import Ears, Signature, ears_for, signature_of
 from fovbsm_jax.methods.voice.tables import Tables
 
 _POINT_RATIO = 3.0

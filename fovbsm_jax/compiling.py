@@ -1,11 +1,6 @@
-"""Traced and compiled functions kept on disk, so that a command's second run starts quickly.
+"""How functions are compiled and run, and the cache that keeps their code between commands."""
 
-The machine code is in JAX's persistent cache. That alone is not enough: its key is the traced
-program, so every run would trace again, which takes about as long as all the rest of a short
-render (`benchmarks/commands.py` times both). So the traces are kept beside it, as StableHLO.
-Nothing is stored until `keep_compiled_code` is called, which only the command line does.
-"""
-
+import collections
 import dataclasses
 import functools
 import hashlib
@@ -18,20 +13,72 @@ import shutil
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 import fovbsm_jax
-from fovbsm_jax.compiling.options import compiler_options, tracing, tuned_jit
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path
 from fovbsm_jax.io.cache import cache_folder
+
+# How rendering and the search are compiled. These options concern XLA's CPU backend alone.
+
+_USUAL = {"xla_cpu_use_fusion_emitters": False}
+"""For our many small operations on complex numbers, XLA's older emitters compile in half the
+time, and their code is no slower. JAX 0.12 no longer has them."""
+_HASTY = _USUAL | {"xla_backend_optimization_level": 0}
+"""Compiles 2.5 times faster again, and runs about three times slower."""
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """Whether this is a CPU, and this version of XLA has the option."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+def compiler_options(hasty: bool = False) -> dict[str, Any]:
+    """`hasty` is for a program that will run for less time than optimising it would take."""
+    return {name: x for name, x in (_HASTY if hasty else _USUAL).items() if _is_known(name, x)}
+
+
+with jax.core.eval_context():
+    _NOT_TRACING = get_opaque_trace_state()
+
+
+def tracing() -> bool:
+    """Whether the caller is inside `jit`, `grad` or the like, where options cannot be given."""
+    return get_opaque_trace_state() != _NOT_TRACING
+
+
+def tuned_jit(function: Callable, hasty: bool = False, **jit_options: Any) -> Callable:
+    """`jax.jit` with `compiler_options`. Inside another trace it is the plain function."""
+
+    @functools.cache
+    def jitted() -> Callable:
+        return jax.jit(function, compiler_options=compiler_options(hasty), **jit_options)
+
+    return lambda *arguments: (function if tracing() else jitted())(*arguments)
+
+
+# Traced and compiled functions kept on disk, so that a command's second run starts quickly.
+#
+# The machine code is in JAX's persistent cache. That alone is not enough: its key is the traced
+# program, so every run would trace again, which takes about as long as all the rest of a short
+# render (`benchmarks/commands.py` times both). So the traces are kept beside it, as StableHLO.
+# Nothing is stored until `keep_compiled_code` is called, which only the command line does.
 
 MOST_BYTES = 2**28
 """For all folders of code together. One method, array and rate take about 2 MB."""
@@ -256,3 +303,22 @@ class StoredFunction:
 def stored_jit(function: Callable) -> StoredFunction:
     """The decorator for a `StoredFunction`."""
     return StoredFunction(function)
+
+
+# Keeping a device busy while Python reads its earlier results.
+
+Item = TypeVar("Item")
+
+
+def running_ahead(items: Iterable[Item], count: int = 1) -> Iterator[Item]:
+    """The same items, each given only once `count` later ones have been made.
+
+    JAX starts a program and returns at once. So if making an item starts one, it runs while the
+    caller works on the item before.
+    """
+    waiting: collections.deque[Item] = collections.deque()
+    for item in items:
+        waiting.append(item)
+        if len(waiting) > count:
+            yield waiting.popleft()
+    yield from waiting

@@ -14,10 +14,10 @@ from fovbsm_jax.io.audio import default_speech_path
 from fovbsm_jax.microphones.bands import layout_of
 from fovbsm_jax.microphones.survey import survey
 from fovbsm_jax.microphones.watch import Watch
-from fovbsm_jax.rendering.blocks import PartReader, blocks_of
+from fovbsm_jax.rendering.inputs import PartReader, blocks_of
 from fovbsm_jax.simulation.description import Fault
 from fovbsm_jax.simulation.noise import add_faults
-from fovbsm_jax.simulation.speech import read_speech
+from fovbsm_jax.simulation.sources import read_speech
 
 ARIA = fb.load_array("aria5")
 FAULTS = [

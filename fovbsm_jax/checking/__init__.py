@@ -1,1 +1,0 @@
-"""`fovbsm check`: whether this machine computes what float64 does, and how fast it trains."""

@@ -1,1 +1,0 @@
-"""How functions are compiled, and the cache that keeps their code between commands."""

@@ -1,1 +1,0 @@
-"""SOFA files: reading measured responses in any convention, and writing them."""

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.special
 import soundfile
 import spaudiopy
+from markdown_tables import table
 from real_devices import RATE_HZ, STUDIES, array_and_cases, record
 
 import fovbsm_jax as fb
@@ -110,21 +111,19 @@ def materials(options: argparse.Namespace) -> Iterator[Material]:
         yield Material(study.title, array.select(study.microphones), ears, pairs)
 
 
-def print_scores(material: Material, methods: list[str], orders: list[int]) -> None:
-    """A table of the means over the recordings."""
-    print(f"\n| {material.title} | {' | '.join(HEADINGS)} |\n|---|{'---:|' * len(HEADINGS)}")
-    decoders = {order: decoder(material.hrtf, order) for order in orders}
+def score_table(material: Material, methods: list[str], orders: list[int]) -> str:
+    """The means over the recordings."""
+    decoders, rows = {order: decoder(material.hrtf, order) for order in orders}, []
     for method in methods:
         for order in (None, *orders):
             hrtf = None if order else material.hrtf
-            renderer, rows = fb.Renderer(method, material.array, hrtf, ambisonics=order), []
+            renderer, found = fb.Renderer(method, material.array, hrtf, ambisonics=order), []
             for microphones, ears in material.recordings:
                 output = renderer.render(microphones).binaural
-                rows.append(scores(decoded(output, decoders[order]) if order else output, ears))
-            cells = " | ".join(f"{mean:.2f}" for mean in np.mean(rows, 0))
-            print(
-                f"| `{method}`, {f'order {order}' if order else 'direct'} | {cells} |", flush=True
-            )
+                found.append(scores(decoded(output, decoders[order]) if order else output, ears))
+            label = f"`{method}`, {f'order {order}' if order else 'direct'}"
+            rows.append([label, *(f"{mean:z.2f}" for mean in np.mean(found, 0))])
+    return table([material.title, *HEADINGS], rows)
 
 
 def main() -> None:
@@ -138,12 +137,13 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the folder with glasses/ and librispeech/")
     options = parser.parse_args()
     try:
-        print("| Dry speech, order 3 | Mean error, dB | Worst direction |\n|---|---:|---:|")
-        for method in options.methods:
-            errors_db = dry_errors_db(method, 3)
-            print(f"| `{method}` | {np.mean(errors_db):.1f} | {max(errors_db):.1f} |", flush=True)
+        errors_db = {method: dry_errors_db(method, 3) for method in options.methods}
+        rows = (
+            [f"`{name}`", f"{np.mean(x):.1f}", f"{max(x):.1f}"] for name, x in errors_db.items()
+        )
+        print(table(["Dry speech, order 3", "Mean error, dB", "Worst direction"], rows))
         for material in materials(options):
-            print_scores(material, options.methods, options.orders)
+            print(f"\n{score_table(material, options.methods, options.orders)}", flush=True)
     except (fb.InputError, OSError) as error:
         parser.exit(2, f"{error}\n")
 

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.signal
+from markdown_tables import table
 
 import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path
@@ -31,12 +32,12 @@ from fovbsm_jax.simulation.sources import read_speech
 
 ARIA = fb.load_array("aria5")
 FAULTS: dict[str, list[tuple[Any, ...]]] = {
-    "all zero": [("dead",)],
-    "dies half-way": [("dead", 0, 1.5)],
-    "only hiss, -20 dB": [("dead",), ("hiss", -20)],
-    "added hiss, -10 dB": [("hiss", -10)],
-    "inverted": [("inverted",)],
-    "wind, 0 dB": [("wind", 0)],
+    "All zero": [("dead",)],
+    "Dies half-way": [("dead", 0, 1.5)],
+    "Only hiss, -20 dB": [("dead",), ("hiss", -20)],
+    "Added hiss, -10 dB": [("hiss", -10)],
+    "Inverted": [("inverted",)],
+    "Wind, 0 dB": [("wind", 0)],
 }
 """Levels are relative to the healthy recording's."""
 _DISTANCES_M = (0.5, 1.0, 0.3, 1.5)
@@ -88,8 +89,8 @@ def rendered(renderer: Any, signals: np.ndarray) -> tuple[np.ndarray, set[int]]:
     return binaural, {fault.microphone for fault in renderer.faults}
 
 
-def costs(kind: type, method: str, model: str | None, scenes: int) -> None:
-    """Print each fault's cost with the check and without it."""
+def costs(kind: type, method: str, model: str | None, scenes: int) -> dict[str, list[str]]:
+    """Each fault's cost with the check, how often it was named rightly, and the cost unchecked."""
     checked, unchecked = (kind(method, model=model, check_microphones=x) for x in (True, False))
     rows: dict[str, list[tuple[float, float, bool]]] = {name: [] for name in FAULTS}
     for number in range(scenes):
@@ -102,11 +103,12 @@ def costs(kind: type, method: str, model: str | None, scenes: int) -> None:
             (binaural, blamed), (kept, _) = (rendered(x, faulty) for x in (checked, unchecked))
             cost_db, kept_db = (nmse_db(x, ears) - left_out_db for x in (binaural, kept))
             row.append((cost_db, kept_db, blamed == {mic}))
-    print(f"{kind.__name__}, {method}: mean cost, worst, mean without the check, named rightly")
+    cells = {}
     for name, row in rows.items():
         cost_db, kept_db, named = np.transpose(row)
-        figures = f"{cost_db.mean():+.2f} {cost_db.max():+.2f} {kept_db.mean():+.2f}"
-        print(f"  {name:<20}{figures} {named.sum():.0f}/{scenes}", flush=True)
+        cost = f"{cost_db.mean():z.2f} ({cost_db.max():z.2f})"
+        cells[name] = [cost, f"{named.sum():.0f}/{scenes}", f"{kept_db.mean():z.2f}"]
+    return cells
 
 
 def _glasses(folder: Path) -> Iterator[tuple[np.ndarray, Layout, int]]:
@@ -125,8 +127,8 @@ def _glasses(folder: Path) -> Iterator[tuple[np.ndarray, Layout, int]]:
                 yield signals[list(mics)].astype(np.float32), layout.select(list(mics)), 48000
 
 
-def false_alarms(name: str, recordings: Iterator[tuple[np.ndarray, Layout, int]]) -> None:
-    """Print how many healthy recordings are blamed for a fault or for their order."""
+def false_alarms(name: str, recordings: Iterator[tuple[np.ndarray, Layout, int]]) -> list[str]:
+    """How many healthy recordings are blamed for a fault or for their order."""
     counts = []
     for signals, layout, rate_hz in recordings:
         found = survey(blocks_of(signals), signals.shape[1], rate_hz, layout)
@@ -135,9 +137,7 @@ def false_alarms(name: str, recordings: Iterator[tuple[np.ndarray, Layout, int]]
             watch.take(block)
         alarms = found.faults or found.verdict, watch.faults or watch.verdict
         counts.append([*map(bool, alarms), bool(found.better_order(layout))])
-    offline, streamed, order = np.sum(counts, 0)
-    found_in = f"{offline} offline, {streamed} streamed, {order} of order"
-    print(f"False alarms in {len(counts)} {name}: {found_in}")
+    return [f"{len(counts)} {name}", *map(str, np.sum(counts, 0))]
 
 
 if __name__ == "__main__":
@@ -146,15 +146,19 @@ if __name__ == "__main__":
     parser.add_argument("--model", help="a model's folder, in place of the shipped one")
     parser.add_argument("--scenes", type=int, default=4)
     parser.add_argument("--glasses", type=Path)
-    parser.add_argument("--only", choices=("offline", "streamed", "alarms"))
+    parser.add_argument("--only", choices=("costs", "alarms"))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", fb.InputWarning)
-    for part, kind in (("offline", fb.Renderer), ("streamed", fb.StreamRenderer)):
-        if arguments.only in (None, part):
-            costs(kind, arguments.method, arguments.model, arguments.scenes)
-    if arguments.only in (None, "alarms"):
+    if arguments.only != "alarms":
+        settings = arguments.method, arguments.model, arguments.scenes
+        file, stream = (costs(kind, *settings) for kind in (fb.Renderer, fb.StreamRenderer))
+        header = [cell for mode in ("File", "Stream") for cell in (mode, "Found", "Unchecked")]
+        lines = ([name, *file[name], *stream[name]] for name in FAULTS)
+        print(table([f"Fault, with `{arguments.method}`", *header], lines), end="\n\n", flush=True)
+    if arguments.only != "costs":
         layout = layout_of(ARIA)
         healthy = ((scene(k).microphones, layout, 16000) for k in range(3 * arguments.scenes))
-        false_alarms("simulated scenes", healthy)
+        alarms = [false_alarms("simulated scenes", healthy)]
         if arguments.glasses:
-            false_alarms("recordings of real glasses", _glasses(arguments.glasses))
+            alarms.append(false_alarms("recordings of real glasses", _glasses(arguments.glasses)))
+        print(table(["False alarms in", "File", "Stream", "Order of channels"], alarms))

@@ -17,6 +17,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.ndimage
 import scipy.signal
+from markdown_tables import table
 
 import fovbsm_jax as fb
 
@@ -109,16 +110,17 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=["bsm-tuned", "beam"])
     parser.add_argument("--model", help="for all of the methods, in place of the shipped one")
     options = parser.parse_args()
-    print("| Method | Sidebands, dB (worst tone) | Settling, ms |\n|---|---:|---:|")
+    rows = []
     try:
         for method in options.methods:
             for mode, render in renderers(method, options.model).items():
                 (overall_db, worst_db), times_ms = sidebands_db(render), settling_ms(render)
-                settling = f"{min(times_ms):.0f} to {max(times_ms):.0f}"
+                settling = " to ".join(dict.fromkeys(f"{x(times_ms):z.0f}" for x in (min, max)))
                 sidebands = f"{overall_db:.1f} ({worst_db:.1f})"
-                print(f"| `{method}`, {mode} | {sidebands} | {settling} |", flush=True)
+                rows.append([f"`{method}`, {mode}", sidebands, settling])
     except fb.InputError as error:
         parser.exit(2, f"{error}\n")
+    print(table(["Method", "Sidebands, dB (worst tone)", "Settling, ms"], rows))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from markdown_tables import table
 
 import fovbsm_jax as fb
 from fovbsm_jax.methods.net.method import MEAN_APERTURE_DEG
@@ -79,12 +80,14 @@ def main(data: str) -> None:
     nmse_db = np.mean(scores, 0)
     names = ["BSM", "A view on the talker (an oracle)", "The shipped `net`"]
     names += [f'`net`, fine-tuned with `"{magls}"`' for magls in FORMS]
-    print('| | `"chain"` | `"parallel"` |\n|---|---:|---:|')
-    for name, gains in zip(names, (nmse_db[0, 0] - nmse_db).T, strict=True):
-        print(f"| {name} |", *(f"{gain:z.2f} dB |" for gain in gains))
+    gains_db = zip(names, (nmse_db[0, 0] - nmse_db).T, strict=True)
     ild_db = (model.training["best"]["validation_ild"] for model, _ in tuned.values())
-    print("| ILD error for the talker, fine-tuned |", *(f"{x:.1f} dB |" for x in ild_db))
-    print("| A step of the fine-tuning |", *(f"{ms:.0f} ms |" for _, ms in tuned.values()))
+    rows = [
+        *([name, *(f"{x:z.2f} dB" for x in gains)] for name, gains in gains_db),
+        ["ILD error for the talker, fine-tuned", *(f"{x:.1f} dB" for x in ild_db)],
+        ["A step of the fine-tuning", *(f"{ms:.0f} ms" for _, ms in tuned.values())],
+    ]
+    print(table(["Measure", *(f'`"{magls}"`' for magls in FORMS)], rows))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import scipy.signal
+from markdown_tables import table
 
 import fovbsm_jax as fb
 from fovbsm_jax.acoustics.fitting import Measurements
@@ -27,7 +28,7 @@ SPEECH_S = 2.0
 SETTLING_S = 0.75
 """This much is left out of each score: the stream has yet to find the talker."""
 SENSOR_SNR_DB = 40.0
-PARTS = ("ears", "arrays", "focus")
+PARTS = ("ears", "arrays", "method")
 
 _near = jax.jit(near_responses)
 
@@ -63,9 +64,7 @@ def mean_and_worst(errors_db: Iterable[float]) -> str:
 
 def show(title: str, rows: dict[str, list[str]]) -> None:
     header = [title, *(f"{distance:g} m" for distance in DISTANCES_M)]
-    print("", "| " + " | ".join(header) + " |", "|---" * len(header) + "|", sep="\n")
-    for name, cells in rows.items():
-        print("| " + " | ".join([name, *cells]) + " |", flush=True)
+    print(table(header, ([name, *cells] for name, cells in rows.items())), end="\n\n", flush=True)
 
 
 def ears(folder: Path) -> None:
@@ -148,10 +147,10 @@ def _room_scenes(simulator: fb.Simulator, distance_m: float, speech: np.ndarray)
         yield simulator.simulate(scene, [speech])[:2]
 
 
-def focus(folder: Path, model: str | None) -> None:
-    """From the microphones to the ears: `focus` has to find the direction and the distance."""
-    offline = fb.Renderer("focus", model=model, near_field=True)
-    live = fb.StreamRenderer("focus", model=model, near_field=True)
+def whole_method(folder: Path, method: str, model: str | None) -> None:
+    """From the microphones to the ears: the method has to find the direction and the distance."""
+    offline = fb.Renderer(method, model=model, near_field=True)
+    live = fb.StreamRenderer(method, model=model, near_field=True)
 
     def streamed(microphones: np.ndarray) -> np.ndarray:
         live.reset()
@@ -175,13 +174,14 @@ def focus(folder: Path, model: str | None) -> None:
             for name, render in renderers.items():
                 errors_db = (signal_ild_db(render(x)) - signal_ild_db(y) for x, y in scenes)
                 rows.setdefault(f"{condition}, {name}", []).append(mean_and_worst(errors_db))
-    show("ILD error of `focus` in dB: mean (worst)", rows)
+    show(f"ILD error of `{method}` in dB: mean (worst)", rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds HRIR_CIRC360_NF025.sofa to _NF150.sofa")
-    parser.add_argument("--model", help="a model of focus; the default is the shipped one")
+    parser.add_argument("--method", default="beam")
+    parser.add_argument("--model", help="a model's folder, in place of the shipped one")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="only these tables")
     options = parser.parse_args()
     warnings.simplefilter("once", fb.InputWarning)
@@ -190,8 +190,8 @@ def main() -> None:
             ears(options.folder)
         if "arrays" in options.only:
             arrays(options.folder)
-        if "focus" in options.only:
-            focus(options.folder, options.model)
+        if "method" in options.only:
+            whole_method(options.folder, options.method, options.model)
     except fb.InputError as error:
         parser.error(str(error))
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.signal
+from markdown_tables import table
 
 import fovbsm_jax as fb
 from fovbsm_jax.io.audio import default_speech_path
@@ -67,7 +68,7 @@ def measure(render: Render, talks: list[tuple[np.ndarray, np.ndarray]]) -> list[
     return [alone_db, max(pauses_db), max(pumping_db)]
 
 
-def renderers(method: str, array: fb.MicrophoneArray, model: str | None) -> dict[str, Render]:
+def renderers(method: str, array: fb.MicrophoneArray, model: str | None) -> list[Render]:
     """The method offline and streamed, both aligned with their input."""
     offline = fb.Renderer(method, array, model=model)
     stream = fb.StreamRenderer(method, array, model=model)
@@ -77,7 +78,7 @@ def renderers(method: str, array: fb.MicrophoneArray, model: str | None) -> dict
         late = stream.latency_samples
         return stream.process(np.pad(recording, ((0, 0), (0, late))))[:, late:]
 
-    return {"offline": lambda recording: offline.render(recording).binaural, "streamed": streamed}
+    return [lambda recording: offline.render(recording).binaural, streamed]
 
 
 if __name__ == "__main__":
@@ -86,11 +87,12 @@ if __name__ == "__main__":
     parser.add_argument("--model", help="for every method that is given")
     parser.add_argument("--arrays", nargs="+", default=["aria5", "aria7", "glasses4"])
     arguments = parser.parse_args()
-    print("array", "method", "mode", "no source", "pauses", "pumping", sep="\t")
+    rows = []
     for name in arguments.arrays:
         microphones = fb.load_array(name)
         talkers = [words(microphones, distance_m) for distance_m in (0.5, 1.5)]
         for chosen in arguments.methods:
-            for mode, function in renderers(chosen, microphones, arguments.model).items():
-                figures = (f"{value:+.1f}" for value in measure(function, talkers))
-                print(name, chosen, mode, *figures, sep="\t", flush=True)
+            modes = [measure(x, talkers) for x in renderers(chosen, microphones, arguments.model)]
+            cells = ("{:z.1f}, {:z.1f}".format(*pair) for pair in zip(*modes, strict=True))
+            rows.append([f"`{name}`, `{chosen}`", *cells])
+    print(table(["Array and method", "No source", "In the pauses", "Pumping"], rows))

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.io
 import scipy.signal
 import soxr
+from markdown_tables import table
 
 import fovbsm_jax as fb
 from fovbsm_jax.simulation.sources import list_speech, read_speech, split_speakers
@@ -95,22 +96,15 @@ def scores(renderer: Any, takes: list[Take]) -> np.ndarray:
     return np.mean(rows, 0)
 
 
-def print_row(*cells: Any) -> None:
-    """A row of a Markdown table. A pair of scores is one cell."""
-    texts = (x if isinstance(x, str) else f"{x[0]:+.2f}, {x[1]:.2f}" for x in cells)
-    print("|", " | ".join(texts), "|", flush=True)
-
-
-def print_heading(*cells: str) -> None:
-    """The start of a table."""
-    print()
-    print_row(*cells)
-    print("|---" * len(cells) + "|")
+def print_table(header: list[str], rows: list[list[Any]], labels: int = 2) -> None:
+    """A pair of scores is one cell."""
+    cells = ([x if isinstance(x, str) else f"{x[0]:+.2f}, {x[1]:.2f}" for x in row] for row in rows)
+    print(table(header, cells, labels), end="\n\n", flush=True)
 
 
 def level_db(output: np.ndarray, reference: np.ndarray) -> str:
     """The change of the power."""
-    return f"{10 * np.log10(np.sum(output**2) / np.sum(reference**2)):+.1f}"
+    return f"{10 * np.log10(np.sum(output**2) / np.sum(reference**2)):+z.1f}"
 
 
 class Glasses:
@@ -162,14 +156,15 @@ class Glasses:
 
 def real_table(glasses: Glasses, sizes: list[str]) -> None:
     """NMSE and colouration, alone, together with a talker, in turns, and with the wearer silent."""
-    columns = "Alone", "At once", "In turns", "Wearer silent", "Reported when alone, silent"
-    print_heading("Offline: NMSE, colouration", "Wearer", *columns)
+    columns, rows = ["Alone", "At once", "In turns", "Wearer silent"], []
     for size in sizes:
         mics = MICROPHONES[size]
         for label, voice in glasses.voices(mics).items():
             renderer = glasses.renderer(fb.Renderer, mics, voice=voice)
             found = [scores(renderer, glasses.takes(name, mics)) for name in glasses.sounds]
-            print_row(size.capitalize(), label, *found, f"{found[0][2]:.0%}, {found[-1][2]:.0%}")
+            reported = f"{found[0][2]:.0%}, {found[-1][2]:.0%}"
+            rows.append([size.capitalize(), label, *found, reported])
+    print_table(["Microphones", "Wearer", *columns, "Reported when alone, silent"], rows)
 
 
 def stream_table(glasses: Glasses, sizes: list[str]) -> None:
@@ -179,8 +174,7 @@ def stream_table(glasses: Glasses, sizes: list[str]) -> None:
         "No set-up": ("alone", "turns", "silent"),
         "Enrolled with ears": ("alone", "at once", "silent"),
     }
-    columns = "Alone", "At once", "In turns", "Wearer silent, talker ahead"
-    print_heading("Streamed: NMSE, colouration", "Wearer", *columns)
+    columns, rows = ["Alone", "At once", "In turns", "Wearer silent, talker ahead"], []
     for size in sizes:
         mics = MICROPHONES[size]
         voices, takes = glasses.voices(mics), {x: glasses.takes(x, mics) for x in glasses.sounds}
@@ -188,13 +182,13 @@ def stream_table(glasses: Glasses, sizes: list[str]) -> None:
         for label, names in wanted.items():
             renderer = glasses.renderer(fb.StreamRenderer, mics, voice=voices[label])
             found = [scores(renderer, takes[x]) if x in names else "" for x in takes]
-            print_row(size.capitalize(), label, *found)
+            rows.append([size.capitalize(), label, *found])
+    print_table(["Streamed: NMSE, colouration", "Wearer", *columns], rows)
 
 
 def gain_table(glasses: Glasses, sizes: list[str]) -> None:
     """How far the voice moves, and what that does to a talker ahead, in turn or at once."""
-    columns = "Voice alone", "Talker in turn", "At once: NMSE, colouration"
-    print_heading("Voice gain, no set-up, offline", "Asked", *columns)
+    columns, rows = ["The voice changes by", "A talker in turn", "At once: NMSE, colouration"], []
     ahead = LOUDSPEAKERS.index("centerLsp")
     own, other, turns = (glasses.sounds[name][ahead] for name in ("alone", "silent", "turns"))
     others_turn = ~WEARERS_TURN & ~np.roll(WEARERS_TURN, RATE_HZ // 4)
@@ -207,7 +201,8 @@ def gain_table(glasses: Glasses, sizes: list[str]) -> None:
             wanted = (10 ** (gain_db / 20) * own + other)[EARS]
             at_once = scores(renderer, [take_of(own + other, mics)._replace(ears=wanted)])
             changes = map(level_db, heard[gain_db], heard[0])
-            print_row(size.capitalize(), f"{gain_db:+}", *changes, at_once)
+            rows.append([size.capitalize(), f"{gain_db:+}", *changes, at_once])
+    print_table(["Microphones", "Gain asked for", *columns], rows, 1)
 
 
 def simulated_takes(data: Path) -> Iterator[tuple[str, list[Take]]]:
@@ -241,17 +236,18 @@ def simulated_table(data: Path, method: str, model: Path | None) -> None:
         "No set-up": "auto",
         "Enrolled with ears": fb.enrol_voice(recording, RATE_HZ, ears),
     }
-    print_heading("Simulated aria5, offline: NMSE, colouration", *takes, "Reported at 25 cm")
+    rows = []
     for label, voice in voices.items():
         renderer = fb.Renderer(method, model=model, voice=voice, check_microphones=False)
         found = [scores(renderer, scenes) for scenes in takes.values()]
-        print_row(label, *found, f"{found[-1][2]:.0%}")
+        rows.append([label, *found, f"{found[-1][2]:.0%}"])
+    header = ["Simulated aria5, offline: NMSE, colouration", *takes, "Reported at 25 cm"]
+    print_table(header, rows, 1)
 
 
 def cost_table(glasses: Glasses, size: str) -> None:
     """Processor time. Compiling counts only if JAX has no cache of compiled code."""
-    print_heading("Stream", "Start in s", "ms a hop, wearer silent", "ms a hop, in turns")
-    mics = MICROPHONES[size]
+    mics, rows = MICROPHONES[size], []
     glasses.renderer(fb.Renderer, mics)  # What both streams share is compiled here.
     for label, voice in (("Not looked for", "off"), ("No set-up", "auto")):
         start_s = time.process_time()
@@ -265,7 +261,8 @@ def cost_table(glasses: Glasses, size: str) -> None:
                 renderer.process(signals)
                 times_s.append(time.process_time() - start_s)
             cells.append(f"{1000 * min(times_s) * renderer.engine.rig.hop / LENGTH:.2f}")
-        print_row(label, *cells)
+        rows.append([label, *cells])
+    print_table(["Stream", "Start in s", "ms a hop, wearer silent", "ms a hop, in turns"], rows, 1)
 
 
 def main() -> None:

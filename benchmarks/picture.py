@@ -1,7 +1,6 @@
-"""The README's picture: python benchmarks/picture.py out/still_stream docs/results.png"""
+"""The README's picture, which `publish.py` draws from the study `still_stream`."""
 
 import csv
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from fovbsm_jax.evaluation.reports.figures import method_styles
 from fovbsm_jax.evaluation.results import read_results
 
-METHODS = ("bsm", "bsm-tuned", "fov", "net", "beam")
+METHODS = ("bsm", "bsm-tuned", "fov", "net", "focus", "beam")
 
 
 def draw(folder: Path) -> Figure:
@@ -39,7 +38,3 @@ def draw(folder: Path) -> Figure:
         axes.grid(color="0.9")
     right.legend()
     return figure
-
-
-if __name__ == "__main__":
-    draw(Path(sys.argv[1])).savefig(sys.argv[2], dpi=110)

@@ -18,11 +18,12 @@ import scipy.io
 import scipy.signal
 import soundfile
 import soxr
+from markdown_tables import method_cell, table
 
 import fovbsm_jax as fb
 from fovbsm_jax.acoustics.directions import wrap_deg
 from fovbsm_jax.acoustics.steering import SPEED_OF_SOUND
-from fovbsm_jax.evaluation.reports.pages import ReportTable, number
+from fovbsm_jax.evaluation.reports.pages import number
 from fovbsm_jax.evaluation.scoring.entries import STREAM, read_entries
 from fovbsm_jax.evaluation.scoring.localisation import FOUND_DEG, segment_at
 from fovbsm_jax.evaluation.scoring.systems import build_bench
@@ -43,14 +44,13 @@ CONVERSATION = "conversation"
 LAMBDAS = (0.001, 0.1, 0.4, 1, 2, 4, 8, 16, 40)
 COLUMNS = {
     "nmse_waveform_db": "NMSE",
-    "nmse_low_db": "<1.5 kHz",
     "colouration_db": "Colouration",
     "treble_db": "Treble",
     "band_ild_error_db": "Band ILD",
     "coherence_error": "Coherence",
     "direct_colouration_db": "Direct: colouration",
     "direct_ild_error_db": "ILD",
-    "direct_ipd_error_deg": "IPD",
+    "direct_ipd_error_deg": "IPD, °",
     "bamq": "BAM-Q",
     "gpsmq": "GPSMq",
     "pesq": "PESQ",
@@ -189,25 +189,28 @@ def _azimuth_errors(rows: list[dict[str, Any]], cases: list[Case]) -> str:
     return f"{np.mean(errors):.1f}, {max(errors):.1f} ({len(errors)}/{len(rows)})" if errors else ""
 
 
-def _table(title: str, results: fb.Evaluation, heading: str, last: dict[str, str]) -> ReportTable:
+def _mean(results: fb.Evaluation, label: str, key: str) -> float:
+    return float(np.mean([row.get(key, np.nan) for row in results.rows if row["method"] == label]))
+
+
+def _table(title: str, results: fb.Evaluation, heading: str, last: dict[str, str]) -> str:
     """Each method's means of the `COLUMNS` that were scored, and its cell in a last column."""
     keys = [key for key in COLUMNS if key in results.rows[0]]
     lines = []
     for label in results["methods"]:
-        rows = [row for row in results.rows if row["method"] == label]
-        means = (number(np.mean([row.get(key, np.nan) for row in rows])) for key in keys)
-        lines.append([label, *means, last.get(label, "")])
-    return ReportTable([title, *(COLUMNS[key] for key in keys), heading], lines)
+        means = (number(_mean(results, label, key)) for key in keys)
+        lines.append([method_cell(label), *means, last.get(label, "")])
+    return table([title, *(COLUMNS[key] for key in keys), heading], lines)
 
 
-def study_table(name: str, results: fb.Evaluation, cases: list[Case]) -> ReportTable:
+def study_table(name: str, results: fb.Evaluation, cases: list[Case]) -> str:
     """The means over the cases."""
     errors = {
         label: _azimuth_errors([row for row in results.rows if row["method"] == label], cases)
         for label in results["methods"]
     }
     title = f"{STUDIES[name].title} ({STUDIES[name].split})"
-    return _table(title, results, "Azimuth off: mean, max", errors)
+    return _table(title, results, "Azimuth error, °: mean, most (found)", errors)
 
 
 def found_shares(segments: list[fb.Segment], talk: np.ndarray) -> tuple[float, float]:
@@ -220,9 +223,7 @@ def found_shares(segments: list[fb.Segment], talk: np.ndarray) -> tuple[float, f
     return float(np.mean(strongest)), float(np.mean(anyone))
 
 
-def conversation_table(
-    data: Path, methods: Any, out: Path | None = None, **options: Any
-) -> ReportTable:
+def conversation_table(data: Path, methods: Any, out: Path | None = None, **options: Any) -> str:
     """Real talk in restaurant noise. Four microphones on glasses are followed by the true ears."""
     folder = data / CONVERSATION
     with np.load(folder / "responses.npz") as stored:
@@ -252,17 +253,16 @@ def conversation_table(
     return _table("Conversation", results, f"Within {FOUND_DEG:g}°: strongest, any", shares)
 
 
-def tuning_table(data: Path, simulated: list[Path]) -> ReportTable:
-    """BSM's NMSE and colouration for each λ, on validation data alone."""
-    methods = {f"λ = {x:g}": {"method": "bsm", "regularisation": x} for x in LAMBDAS}
+def tuning_table(data: Path, simulated: list[Path]) -> str:
+    """BSM's NMSE and colouration for each λ, as means over the sets of validation data."""
+    methods = {f"{x:g}": {"method": "bsm", "regularisation": x} for x in LAMBDAS}
     sets = {name: run_study(data, name, methods)[0] for name in ("six", "four")}
     sets |= {x.name: fb.evaluate(methods, x, split="validation", scenes=48) for x in simulated}
     lines = []
-    for label in methods:
-        groups = [results["methods"][label]["groups"]["all"] for results in sets.values()]
-        pairs = [(x["waveform"]["nmse_db"], x["means"]["colouration_db"]) for x in groups]
-        lines.append([label, *(f"{a:.2f}, {b:.2f}" for a, b in (*pairs, np.mean(pairs, 0)))])
-    return ReportTable(["NMSE, colouration", *sets, "mean"], lines)
+    for key in ("nmse_waveform_db", "colouration_db"):
+        means = (np.mean([_mean(results, x, key) for results in sets.values()]) for x in methods)
+        lines.append([COLUMNS[key], *map(number, means)])
+    return table(["λ", *methods], lines)
 
 
 def main() -> None:
@@ -290,11 +290,11 @@ def main() -> None:
         for name in options.studies:
             extras = {"models": options.model, "perceptual": options.perceptual}
             if name == CONVERSATION:
-                table = conversation_table(options.data, options.methods, options.out, **extras)
+                text = conversation_table(options.data, options.methods, options.out, **extras)
             else:
                 found = run_study(options.data, name, options.methods, options.out, **extras)
-                table = study_table(name, *found)
-            print(table, end="\n\n", flush=True)
+                text = study_table(name, *found)
+            print(text, end="\n\n", flush=True)
     except (fb.InputError, OSError) as error:
         parser.exit(2, f"{error}\n")
 

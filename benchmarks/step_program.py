@@ -1,17 +1,17 @@
 """What the compiler makes of a training step: its operations in sequence and its memory.
 
-    python benchmarks/step_program.py [RECIPE] [chain|parallel]
+    python benchmarks/step_program.py [RECIPE]
 
 The step is compiled from shapes for this machine's backend, and is not run.
 """
 
-import json
 import re
 import sys
 from collections import Counter
 
 import jax
 import numpy as np
+from markdown_tables import table
 
 import fovbsm_jax as fb
 from fovbsm_jax.methods.learning import Batch
@@ -23,7 +23,7 @@ _SCENE_S = 3.0
 
 
 def operations(program: str) -> Counter:
-    """How many operations run outside any loop, and in the outermost loops of each length.
+    """How many operations run outside any loop, and in loops.
 
     A fusion is one operation. A loop's body and condition count once for each of its turns.
     """
@@ -37,7 +37,7 @@ def operations(program: str) -> Counter:
             if kind == "while":
                 turns = int(re.search(r'"known_trip_count":\{"n":"(\d+)"', line)[1])
                 parts = re.findall(r"(?:condition|body)=(%[\w.-]+)", line)
-                found[f"loops of {turns}"] += turns * sum(count(part).total() for part in parts)
+                found["in loops"] += turns * sum(count(part).total() for part in parts)
             elif kind == "call":
                 found += count(re.search(r"to_apply=(%[\w.-]+)", line)[1])
             elif kind not in _NO_WORK:
@@ -47,8 +47,8 @@ def operations(program: str) -> Counter:
     return count("entry")
 
 
-def measure(name: str = "paper", magls: str = "chain") -> dict:
-    """The figures for one step of a recipe of `net`, on the paper's array and scenes."""
+def measure(name: str, magls: str) -> list[str]:
+    """The row for one step of a recipe of `net`, on the paper's array and scenes."""
     recipe = load_training_recipe(name)
     trainer = Trainer(recipe, recipe.architecture(5).learning(), 1000)
     array, hrtf = fb.load_array("aria5"), fb.load_hrtf()
@@ -60,12 +60,20 @@ def measure(name: str = "paper", magls: str = "chain") -> dict:
     compiled = jax.jit(trainer.step).lower(state, Setting(rig), batch).compile()
     counts, memory = operations(compiled.as_text()), compiled.memory_analysis()
     planned = memory.temp_size_in_bytes + memory.argument_size_in_bytes
-    return {
-        "operations": counts.total(),
-        "of_which": dict(counts),
-        "memory_gb": (planned + memory.output_size_in_bytes) / 1e9,
-    }
+    planned += memory.output_size_in_bytes
+    return [
+        f'`"{magls}"`',
+        f"{counts.total():,}",
+        f"{counts['in loops']:,}",
+        f"{planned / 1e9:.1f} GB",
+    ]
+
+
+def main(name: str = "paper") -> None:
+    """Print a table."""
+    rows = (measure(name, magls) for magls in ("chain", "parallel"))
+    print(table(["`magls`", "Operations in sequence", "Of which in loops", "Memory"], rows))
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(*sys.argv[1:])))
+    main(*sys.argv[1:])

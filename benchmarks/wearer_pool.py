@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from markdown_tables import table
 
 import fovbsm_jax as fb
 from fovbsm_jax.methods.voice.method import recognise
@@ -82,10 +83,12 @@ def main() -> None:
             kinds[kind].append(trials)
     except fb.InputError as error:
         parser.exit(2, f"{error}\n")
-    print("| Kind | Devices | No set-up | Enrolment is taken | Enrolled |\n" + "|---" * 5 + "|")
+    rows = []
     for kind, pairs in sorted(kinds.items()):
         plain, enrolled = [x for x, _ in pairs], [x for _, x in pairs if x is not None]
-        print(f"| {kind} | {len(pairs)} | {_cell(plain)} | {len(enrolled)} | {_cell(enrolled)} |")
+        name = kind.replace("_", " ").capitalize()
+        rows.append([name, str(len(pairs)), _cell(plain), str(len(enrolled)), _cell(enrolled)])
+    print(table(["Kind", "Devices", "No set-up", "Enrolment is accepted", "Enrolled"], rows))
 
 
 if __name__ == "__main__":

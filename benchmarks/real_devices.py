@@ -183,10 +183,11 @@ def run_study(
 
 
 def _azimuth_errors(rows: list[dict[str, Any]], cases: list[Case]) -> str:
-    """The mean and the largest error, and in how many cases a source was reported."""
+    """The mean and the largest error, and in how many cases a source was reported if not in all."""
     pairs = [(row.get("azimuth_deg"), cases[row["scene"]].azimuth_deg) for row in rows]
     errors = [abs(wrap_deg(a - b)) for a, b in pairs if None not in (a, b)]
-    return f"{np.mean(errors):.1f}, {max(errors):.1f} ({len(errors)}/{len(rows)})" if errors else ""
+    found = f" ({len(errors)}/{len(rows)})" * (len(errors) < len(rows))
+    return f"{np.mean(errors):.1f}, {max(errors):.1f}{found}" if errors else ""
 
 
 def _mean(results: fb.Evaluation, label: str, key: str) -> float:
@@ -210,7 +211,7 @@ def study_table(name: str, results: fb.Evaluation, cases: list[Case]) -> str:
         for label in results["methods"]
     }
     title = f"{STUDIES[name].title} ({STUDIES[name].split})"
-    return _table(title, results, "Azimuth error, °: mean, most (found)", errors)
+    return _table(title, results, "Azimuth, °", errors)
 
 
 def found_shares(segments: list[fb.Segment], talk: np.ndarray) -> tuple[float, float]:

@@ -81,6 +81,9 @@ _MOUTHS_M = np.array(
     [(x, 0, z) for x in (0.07, 0.09, 0.11, 0.13) for z in (-0.03, -0.05, -0.07, -0.09)]
 )
 """Where the wearer's mouth may be, from the centre of the head."""
+_LEANING_IN_M, _AHEAD = 0.22, 0.8
+"""A talker this near, within 37° of the front (the cosine), is only 12 cm from glasses. No plane
+wave fits, and directions must lie twice as close together."""
 
 
 class Ticks(NamedTuple):
@@ -104,6 +107,9 @@ class Layout(NamedTuple):
     waves: Complex[np.ndarray, "band mic direction"]
     """Plane waves, with each microphone at unit power over all directions, then near mouths."""
     diffuse: Complex[np.ndarray, "band mic mic"]
+    mirrored: Complex[np.ndarray, "band mic mic"]
+    """Reverberation in which each wave comes with its twin from the other side, as it does when
+    the listener and the talker are on a room's centre line."""
 
     @property
     def close(self) -> Bool[np.ndarray, "band mic mic"]:
@@ -119,7 +125,7 @@ class Layout(NamedTuple):
 
     def select(self, mics: list[int]) -> "Layout":
         """The layout of these microphones, in this order."""
-        return Layout(self.waves[:, mics], self.diffuse[:, mics][:, :, mics])
+        return Layout(self.waves[:, mics], *(x[:, mics][:, :, mics] for x in self[1:]))
 
 
 @stored_jit
@@ -130,13 +136,18 @@ def _steering(array: MicrophoneArray, grid: np.ndarray, nearness: np.ndarray) ->
 
 def layout_of(array: MicrophoneArray) -> Layout:
     """From the array's response over the directions in which it is known."""
-    nearness = 1 / np.linalg.norm(_MOUTHS_M, axis=1)
-    places = np.concatenate([array.grid(_DIRECTIONS), _MOUTHS_M * nearness[:, None]])
-    steering = _steering(array, places, np.pad(nearness, (_DIRECTIONS, 0)))
-    waves, mouths = np.split(np.asarray(steering, complex), [_DIRECTIONS], 2)
-    waves /= np.sqrt(np.mean(np.abs(waves) ** 2, 2, keepdims=True)) + 1e-30
-    diffuse = waves @ waves.conj().swapaxes(1, 2) / _DIRECTIONS
-    return Layout(np.concatenate([waves, np.exp(1j * np.angle(np.nan_to_num(mouths)))], 2), diffuse)
+    grid, fine = (np.asarray(array.grid(k * _DIRECTIONS)) for k in (1, 4))
+    mouths_m = np.concatenate([_MOUTHS_M, _LEANING_IN_M * fine[fine[:, 0] > _AHEAD]])
+    nearness = 1 / np.linalg.norm(mouths_m, axis=1)
+    places = np.concatenate([grid, grid * [1, -1, 1], mouths_m * nearness[:, None]])
+    steering = np.asarray(_steering(array, places, np.pad(nearness, (2 * _DIRECTIONS, 0))), complex)
+    waves, twins, mouths = np.split(steering, [_DIRECTIONS, 2 * _DIRECTIONS], 2)
+    waves, pairs = (
+        x / (np.sqrt(np.mean(np.abs(x) ** 2, 2, keepdims=True)) + 1e-30)
+        for x in (waves, waves + twins)
+    )
+    fields = (x @ x.conj().swapaxes(1, 2) / _DIRECTIONS for x in (waves, pairs))
+    return Layout(np.concatenate([waves, np.exp(1j * np.angle(np.nan_to_num(mouths)))], 2), *fields)
 
 
 @functools.cache

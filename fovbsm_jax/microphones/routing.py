@@ -13,10 +13,10 @@ from fovbsm_jax.microphones.faults import ALL_SAME, OUT_OF_STEP, ROUTING_KINDS
 
 # Which order of the channels a recording fits.
 #
-# Each window is modelled as a diffuse field and the wave that fits best, plane or from the mouth.
-# Only coherence counts, so gains, head shadow and a talker's distance matter little. No description
-# predicts the wearer's voice well, so only bands that are about as loud everywhere are used. The
-# mirror image of a symmetric array fits as well as the array, so no recording can show that.
+# Each window is modelled as reverberation, diffuse or mirrored, and the wave that fits best, plane
+# or from a mouth nearby. Only coherence counts, so gains and head shadow matter little. No
+# description predicts the wearer's voice well, so only bands that are about as loud everywhere are
+# used. The mirror image of a symmetric array fits as well as the array, so no recording shows that.
 
 _BANDS = slice(2, None)
 """From 200 Hz. Below it all microphones hear the same."""
@@ -60,17 +60,19 @@ class OrderFit:
         self._weights = even / max(even.sum(), _LEAST_BANDS)
 
         waves = layout.waves[_BANDS]
-        self._precision = np.linalg.inv(layout.diffuse[_BANDS] + _MISMATCH * np.eye(mics))
+        fields = np.stack([layout.diffuse, layout.mirrored])[:, _BANDS]
+        self._precision = np.linalg.inv(fields + _MISMATCH * np.eye(mics))
         beams = self._precision @ waves
-        growth = 1 + _SOURCE_OVER_DIFFUSE * np.sum(waves.conj() * beams, 1).real
+        growth = 1 + _SOURCE_OVER_DIFFUSE * np.sum(waves.conj() * beams, -2).real
         # By Sherman and Morrison, a source takes these beams' power off the whitened power.
-        self._beams = beams * np.sqrt(_SOURCE_OVER_DIFFUSE / growth)[:, None]
-        self._log_determinant = np.log(growth) - np.linalg.slogdet(self._precision)[1][:, None]
+        beams *= np.sqrt(_SOURCE_OVER_DIFFUSE / growth)[:, :, None]
+        self._beams = beams.astype(np.complex64)
+        self._log_determinant = np.log(growth) - np.linalg.slogdet(self._precision)[1][..., None]
 
     def _arranged(self, order: Sequence[int]) -> np.ndarray:
         return self._coherence[:, :, list(order)][..., list(order)]
 
-    def _whitened_power(self, coherence: np.ndarray) -> Float[np.ndarray, "band window 1"]:
+    def _whitened_power(self, coherence: np.ndarray) -> Float[np.ndarray, "field band window 1"]:
         return _flat(coherence) @ _flat(self._precision)[..., None]
 
     def score(self, order: Sequence[int]) -> float:
@@ -79,12 +81,12 @@ class OrderFit:
         if not coherence.size:
             return 0.0
         bands, windows = coherence.shape[:2]
-        steered = coherence.reshape(bands, -1, self.mics) @ self._beams
-        steered = steered.reshape(bands, windows, *self._beams.shape[1:])
-        explained = np.einsum("bwmd,bmd->bwd", steered, self._beams.conj()).real
+        steered = coherence.astype(np.complex64).reshape(bands, -1, self.mics) @ self._beams
+        steered = steered.reshape(-1, bands, windows, *self._beams.shape[2:])
+        explained = np.einsum("fbwmd,fbmd->fbwd", steered, self._beams.conj()).real
         rest = np.maximum(self._whitened_power(coherence) - explained, 1e-6)
-        likelihood = -self.mics * np.log(rest) - self._log_determinant[:, None]
-        return float(np.einsum("bw,bwd->wd", self._weights, likelihood).max(-1).sum())
+        likelihood = -self.mics * np.log(rest) - self._log_determinant[:, :, None]
+        return float(np.einsum("bw,fbwd->fwd", self._weights, likelihood).max(-1).sum(-1).max())
 
     def _trials(self, order: list[int]) -> list[list[int]]:
         """The orders one swap, one shift or a reversal away that suit a diffuse field best."""
@@ -94,7 +96,7 @@ class OrderFit:
         if len(trials) <= _MOST_TRIALS:
             return trials
         mean = self._coherence.mean(1, keepdims=True)
-        misfits = [np.log(self._whitened_power(mean[:, :, x][..., x])).sum() for x in trials]
+        misfits = [np.log(self._whitened_power(mean[:, :, x][..., x])[0]).sum() for x in trials]
         return [trials[k] for k in np.argsort(misfits)[:_MOST_TRIALS]]
 
     def better_order(self) -> list[int] | None:

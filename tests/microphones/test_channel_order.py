@@ -6,6 +6,8 @@ import pytest
 import soundfile
 
 import fovbsm_jax as fb
+from fovbsm_jax.microphones.bands import layout_of
+from fovbsm_jax.microphones.survey import survey
 
 META = [0, 1, 2, 3, 4, 6, 5]
 
@@ -57,3 +59,14 @@ def test_a_wrong_order_is_warned_of_with_the_channels_that_mend_it(render, seven
         renderer("bsm").render(near.microphones[[0, 2, 1, 3, 4]])
     with warnings.catch_warnings(action="error"):
         renderer("bsm").render(near.microphones)
+
+
+@pytest.mark.parametrize("talker", [fb.Talker(0, -21, 1.8), fb.Talker(5, 15, 0.21)])
+def test_a_talker_on_the_rooms_centre_line_or_leaning_in_casts_no_doubt(simulate, talker):
+    layout, signals = layout_of(fb.load_array("aria5")), simulate(talker).microphones
+
+    def better_order(x):
+        return survey(lambda _: [x], x.shape[1], 16000, layout).better_order(layout)
+
+    assert better_order(signals) is None
+    assert better_order(signals[[1, 0, 2, 3, 4]])

@@ -16,7 +16,7 @@ import fovbsm_jax as fb
 from fovbsm_jax.io.atomic import write_json
 from fovbsm_jax.io.stored import save_acoustics
 from fovbsm_jax.methods.learning import Batch
-from fovbsm_jax.simulation import dataset as storage
+from fovbsm_jax.simulation import dataset
 from fovbsm_jax.simulation.recipe import DatasetRecipe
 from fovbsm_jax.training.batches import (
     Devices,
@@ -37,19 +37,19 @@ _DISTINCT_SCENES = 320
 def _write_noise(folder: Path, count: int) -> None:
     """A data set with the paper's shapes. Reading does not care what the samples are."""
     recipe = DatasetRecipe(train=count, validation=0, test=0)
-    header = {"format": "fovbsm data set", "version": storage.FORMAT_VERSION, "speech": ""}
+    header = {"format": "fovbsm data set", "version": dataset.FORMAT_VERSION, "speech": ""}
     header |= {"array": "aria5", "hrtf": "KU100", "recipe": dataclasses.asdict(recipe)}
-    write_json(folder / storage.HEADER, header)
-    save_acoustics(folder / storage.ACOUSTICS, fb.load_array("aria5"), fb.load_hrtf())
+    write_json(folder / dataset.HEADER, header)
+    save_acoustics(folder / dataset.ACOUSTICS, fb.load_array("aria5"), fb.load_hrtf())
     noise = np.random.default_rng(0).standard_normal((7, 48000), np.float32)
     for index in range(min(count, _DISTINCT_SCENES)):
         scene = fb.Scene(recipe.rooms[0], (fb.Talker(float(index), 0.0, 1.0),))
         signals = fb.Signals(noise[:5] + index, noise[5:] + index, (0.3,), (0.0,))
         example = fb.Example(scene, signals, ("noise",))
-        storage.write_scene(folder, "train", index, example, signals.ears[:1])
+        dataset.write_scene(folder, "train", index, example, signals.ears[:1])
     for index, suffix in itertools.product(range(_DISTINCT_SCENES, count), (".npy", ".json")):
-        same = storage.scene_path(folder, "train", index % _DISTINCT_SCENES, suffix)
-        os.link(same, storage.scene_path(folder, "train", index, suffix))
+        same = dataset.scene_path(folder, "train", index % _DISTINCT_SCENES, suffix)
+        os.link(same, dataset.scene_path(folder, "train", index, suffix))
 
 
 def input_pipeline(count: int = DatasetRecipe().train, later_epochs: int = 1) -> dict:

@@ -1,12 +1,15 @@
 """What stored folders share: room on disk, a versioned JSON header, and arrays as NumPy files."""
 
+import io
 import json
 import shutil
+import threading
 import zipfile
 import zlib
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from fovbsm_jax.acoustics.arrays import (
@@ -22,6 +25,8 @@ from fovbsm_jax.io.atomic import atomic_path
 from fovbsm_jax.io.paths import Location, in_bucket
 
 _PROBES = np.array([500.0, 3000.0]), fibonacci_grid(4)
+_PARSING = threading.Lock()
+"""NumPy reads a header with `ast`, which on Python 3.11 can fail if two threads use it at once."""
 
 
 def require_space(folder: Location, needed_bytes: float, purpose: str) -> None:
@@ -58,6 +63,13 @@ def read_header(
     return header
 
 
+def read_array(path: Location) -> Any:
+    """A `.npy` file, mapped if it is local and fetched if not. Several threads may call it."""
+    source: Any = io.BytesIO(path.read_bytes()) if in_bucket(path) else path
+    with _PARSING:
+        return np.load(source, mmap_mode="r" if source is path else None, allow_pickle=False)
+
+
 def read_arrays(path: Location) -> dict[str, np.ndarray]:
     """The arrays of an `.npz` file. Pickled objects are refused."""
     try:
@@ -79,11 +91,14 @@ def write_arrays(path: Location, arrays: dict[str, Any]) -> None:
                 np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
 
 
+@jax.jit
+def _probed(device: MicrophoneArray | Responses) -> jax.Array:
+    return device.at(*_PROBES) if isinstance(device, Responses) else device.steering(*_PROBES)
+
+
 def signature(device: MicrophoneArray | Responses) -> list[float]:
     """A few responses, enough to tell one array or HRTF set from another however it was stored."""
-    values = np.asarray(
-        device.at(*_PROBES) if isinstance(device, Responses) else device.steering(*_PROBES)
-    )
+    values = np.asarray(_probed(device))
     return np.stack([values.real, values.imag]).astype(float).round(4).ravel().tolist()
 
 

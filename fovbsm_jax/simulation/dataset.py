@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-import io
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +13,9 @@ from fovbsm_jax.acoustics.arrays import MicrophoneArray
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path, write_json
-from fovbsm_jax.io.paths import Location, StrPath, as_location, in_bucket, split_address
+from fovbsm_jax.io.paths import Location, StrPath, as_location, split_address
 from fovbsm_jax.io.recipes import recipe_from_dict
-from fovbsm_jax.io.stored import load_acoustics, read_header, same_signature, signature
+from fovbsm_jax.io.stored import load_acoustics, read_array, read_header, same_signature, signature
 from fovbsm_jax.simulation.description import Example, Fault, Scene, Signals, Talker, Wearer
 from fovbsm_jax.simulation.pool import Device
 from fovbsm_jax.simulation.recipe import RATE_HZ as RATE_HZ, DatasetRecipe
@@ -38,7 +38,7 @@ def dataset_folder(folder: StrPath) -> Location:
 
 def scene_path(folder: Location, split: str, index: int, suffix: str = "") -> Location:
     """Where a scene's samples (`.npy`) or description (`.json`) are."""
-    return folder / split / f"{index:06d}{suffix}"
+    return folder / f"{split}/{index:06d}{suffix}"
 
 
 def device_path(folder: Location, recipe: DatasetRecipe, split: str, index: int) -> Location:
@@ -67,24 +67,37 @@ def write_scene(
     write_json(scene_path(folder, split, index, ".json"), record | measured)
 
 
-def _load(path: Location) -> np.ndarray:
-    if in_bucket(path):
-        return np.load(io.BytesIO(path.read_bytes()), allow_pickle=False)
-    return np.load(path, mmap_mode="r", allow_pickle=False)
-
-
 def read_dry(folder: Location, split: str, index: int) -> np.ndarray | None:
     """The talkers' dry signals as (talker, sample), or None if the data set does not keep them."""
     path = scene_path(folder, split, index, _DRY)
-    return _load(path) if path.exists() else None
+    return read_array(path) if path.exists() else None
+
+
+@contextmanager
+def _description(folder: Location, split: str, index: int) -> Iterator[dict]:
+    """A scene's JSON. What goes wrong while the scene is read is reported as damage to it."""
+    try:
+        yield json.loads(scene_path(folder, split, index, ".json").read_bytes())
+    except (OSError, ValueError, EOFError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{scene_path(folder, split, index)}: this scene is missing or damaged. Delete what is "
+            "left of it and run the same `fovbsm simulate` again, for every shard."
+        ) from error
+
+
+def read_talkers(folder: Location, split: str, index: int) -> tuple[Talker, ...]:
+    """A scene's talkers alone, which is far quicker than the whole scene."""
+    with _description(folder, split, index) as record:
+        return _talkers(record["scene"])
 
 
 def _read_scene(folder: Location, split: str, index: int) -> Example:
     """The inverse of `write_scene`. Local samples are memory-mapped, and a bucket's are fetched."""
-    record = json.loads(scene_path(folder, split, index, ".json").read_bytes())
-    samples = _load(scene_path(folder, split, index, ".npy"))
-    signals = Signals(samples[:-2], samples[-2:], tuple(record["t60_s"]), tuple(record["drr_db"]))
-    return Example(_scene(record["scene"]), signals, tuple(record["speech"]))
+    with _description(folder, split, index) as record:
+        samples = read_array(scene_path(folder, split, index, ".npy"))
+        measured = tuple(record["t60_s"]), tuple(record["drr_db"])
+        signals = Signals(samples[:-2], samples[-2:], *measured)
+        return Example(_scene(record["scene"]), signals, tuple(record["speech"]))
 
 
 def _tuples(value: Sequence) -> tuple:
@@ -96,11 +109,15 @@ def _fields(record: dict) -> dict:
     return {key: _tuples(x) if isinstance(x, list) else x for key, x in dict(record).items()}
 
 
+def _talkers(record: dict) -> tuple[Talker, ...]:
+    return tuple(Talker(**_fields(talker)) for talker in record["talkers"])
+
+
 def _scene(record: dict) -> Scene:
     """Keys that version 1 lacks keep their defaults."""
     built: dict = {
         "room": Room(**_fields(record["room"])),
-        "talkers": tuple(Talker(**_fields(talker)) for talker in record["talkers"]),
+        "talkers": _talkers(record),
         "faults": tuple(Fault(**fault) for fault in record.get("faults", ())),
     }
     if wearer := record.get("wearer"):
@@ -182,14 +199,7 @@ class Dataset:
         return getattr(self.recipe, self.split)
 
     def __getitem__(self, index: int) -> Example:
-        place = self.folder, self.split, range(len(self))[index]
-        try:
-            return _read_scene(*place)
-        except (OSError, ValueError, EOFError, KeyError, TypeError) as error:
-            raise InputError(
-                f"{scene_path(*place)}: this scene is missing or damaged. Delete what is left of "
-                "it and run the same `fovbsm simulate` again, for every shard."
-            ) from error
+        return _read_scene(self.folder, self.split, range(len(self))[index])
 
     def require_complete(self) -> None:
         """Check that every scene of the split has been generated.

@@ -4,11 +4,12 @@ All the scenes of a batch come from one device, since the solve takes one rig.
 """
 
 import functools
+import io
 import math
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, suppress
 from typing import Any, NamedTuple
 
 import grain
@@ -18,10 +19,10 @@ import numpy as np
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.filters.rig import Rig, prepare_rig
 from fovbsm_jax.filters.solve import Magls
-from fovbsm_jax.io.paths import StrPath
+from fovbsm_jax.io.paths import StrPath, in_bucket
 from fovbsm_jax.io.stored import same_signature, signature
 from fovbsm_jax.methods.learning import Batch, needs_dry
-from fovbsm_jax.simulation.dataset import Dataset, read_dry
+from fovbsm_jax.simulation.dataset import Dataset, read_dry, read_talkers, scene_path
 from fovbsm_jax.training.recipe import TrainingRecipe
 
 # Reading a crop of a stored scene straight into its row of a batch.
@@ -57,6 +58,14 @@ class Buffers:
         return lent.reshape(shape)
 
 
+@functools.cache
+def _npy_header(*shape: int) -> bytes:
+    header = io.BytesIO()
+    fields = {"descr": np.dtype(np.float32).str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(header, fields)
+    return header.getvalue()
+
+
 class SampleFile(NamedTuple):
     """A local file that holds channels of `length` float32 samples, one after another."""
 
@@ -65,12 +74,17 @@ class SampleFile(NamedTuple):
     length: int
 
     @classmethod
-    def behind(cls, channels: np.ndarray) -> "SampleFile | None":
-        """The file whose first channels these are, if they are mapped from one of this kind."""
-        plain = channels.dtype == np.float32 and channels.flags.c_contiguous
-        if not (isinstance(channels, np.memmap) and plain):
-            return None
-        return cls(str(channels.filename), channels.offset, channels.shape[1])
+    def at(cls, path: str, channels: int, length: int) -> "SampleFile | None":
+        """None unless it is a whole `.npy` file of this shape.
+
+        Comparing its header with the expected one is far quicker than parsing it.
+        """
+        header = _npy_header(channels, length)
+        size = len(header) + channels * length * _SAMPLE_BYTES
+        with suppress(OSError), open(path, "rb", buffering=0) as file:
+            if file.read(len(header)) == header and file.seek(0, io.SEEK_END) == size:
+                return cls(path, len(header), length)
+        return None
 
     def read(self, start: int, targets: Sequence[np.ndarray]) -> None:
         """Fill the targets, (channel, sample), with one channel after another from `start` on."""
@@ -188,13 +202,17 @@ class Scenes:
 
     def _details(self, scene: int) -> _Details:
         if scene not in self._known:
-            dataset, index, _ = self.places[scene]
-            description, signals, _ = dataset[index]
-            loudest = max(description.talkers, key=lambda talker: talker.level_db, default=None)
+            dataset, index, device = self.places[scene]
+            talkers = read_talkers(dataset.folder, dataset.split, index)
+            loudest = max(talkers, key=lambda talker: talker.level_db, default=None)
             label = (loudest.azimuth_deg, loudest.elevation_deg, True) if loudest else (0, 0, False)
             still = loudest and not loudest.walk_deg_per_s
-            which = description.talkers.index(loudest) if still else None
-            self._known[scene] = _Details(label, SampleFile.behind(signals.microphones), which)
+            which = talkers.index(loudest) if still else None
+            path = scene_path(dataset.folder, dataset.split, index, ".npy")
+            channels = self.devices[device].array.count + 2
+            length = round(dataset.recipe.duration_s * self.rate_hz)
+            file = None if in_bucket(path) else SampleFile.at(str(path), channels, length)
+            self._known[scene] = _Details(label, file, which)
         return self._known[scene]
 
     def label(self, scene: int) -> tuple[float, float, bool]:

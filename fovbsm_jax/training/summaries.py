@@ -6,7 +6,6 @@ the hosts of a cluster each build a share of what is missing.
 """
 
 import hashlib
-import io
 import json
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ import numpy as np
 from fovbsm_jax.errors import InputError
 from fovbsm_jax.io.atomic import atomic_path
 from fovbsm_jax.io.paths import Location, in_bucket
-from fovbsm_jax.io.stored import require_space
+from fovbsm_jax.io.stored import read_array, require_space
 from fovbsm_jax.simulation.dataset import Dataset
 from fovbsm_jax.training.batches import Scenes
 from fovbsm_jax.training.step import Setting
@@ -59,15 +58,15 @@ class _Table:
     def __init__(self, path: Location) -> None:
         self._path, self._records = path, None
         try:
-            if in_bucket(path):
-                self._records = np.load(io.BytesIO(path.read_bytes()), allow_pickle=False).ravel()
-            else:
-                mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-                self._record, self._offset = mapped.dtype, mapped.offset
+            records = read_array(path)
         except (OSError, ValueError, EOFError) as error:
             raise InputError(
                 f"{path}: this part of the cache is damaged. Delete it, and it is built again."
             ) from error
+        if in_bucket(path):
+            self._records = records.ravel()
+        else:
+            self._record, self._offset = records.dtype, records.offset
 
     def __getitem__(self, place: int) -> np.void:
         if self._records is not None:

@@ -132,6 +132,20 @@ def test_a_scene_that_is_cut_short_during_a_run_is_named(data, tmp_path):
         load_batch(scenes, [BatchRow(0)], 800, None)
 
 
+def test_a_scene_of_another_type_is_read_all_the_same_and_a_damaged_one_is_named(data, tmp_path):
+    folder = shutil.copytree(data, tmp_path / "data") / "train"
+    samples = np.load(folder / "000000.npy")
+    np.save(folder / "000000.npy", samples.astype(">f4"))
+    (folder / "000001.npy").write_bytes((folder / "000001.npy").read_bytes()[:-4])
+    (folder / "000002.json").write_text("{}")
+    scenes = scenes_of(folder.parent)
+    _, batch = load_batch(scenes, [BatchRow(0)], 800, None)
+    np.testing.assert_array_equal(batch.ears[0], samples[-2:, :800])
+    for index in (1, 2):
+        with pytest.raises(InputError, match=f"00000{index}: this scene is missing or damaged"):
+            load_batch(scenes, [BatchRow(index)], 800, None)
+
+
 def test_data_sets_of_two_rates_are_refused(data, tmp_path):
     folder = shutil.copytree(data, tmp_path / "data")
     header = json.loads((folder / "dataset.json").read_text())

@@ -12,20 +12,22 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-# The test workers share what they compile. They fill the cores, so more threads only cost time.
-TEST_SETTINGS := JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.venv/compiled \
-	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 \
-	OPENBLAS_NUM_THREADS=1 XLA_FLAGS=--xla_cpu_parallel_codegen_split_count=1
+# A second run reuses what the first compiled. The workers fill the cores, so threads only cost time.
+TEST_SETTINGS := JAX_COMPILATION_CACHE_DIR=$(CURDIR)/.venv/compiled OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test floors docs bench results
+.PHONY: demo test lint pytest floors docs bench results
 
 demo: .venv/ready
 	$(BIN)/fovbsm demo --out out/demo
 
-test: .venv/ready-dev
+test: lint pytest
+
+lint: .venv/ready-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+pytest: .venv/ready-dev
 	$(TEST_SETTINGS) $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The tests with the lowest version of each dependency that pyproject.toml allows. Use Python 3.11.

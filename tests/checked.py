@@ -6,7 +6,6 @@ import jax
 import numpy as np
 import pytest
 from beartype import beartype
-from fixtures.settings import QUICK_COMPILING, jax_settings
 from jaxtyping import jaxtyped
 
 
@@ -39,6 +38,8 @@ def float64():
 
 
 @pytest.fixture
-def quick_compiling():
-    with jax_settings(QUICK_COMPILING):
-        yield
+def optimised():
+    """Compile as a user's program does, and not in haste as the other tests do."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

@@ -1,25 +1,37 @@
-"""Fixtures that every test folder shares."""
+"""Settings and fixtures that every test folder shares."""
 
 import gc
 import os
+import tempfile
 from pathlib import Path
 
+import jax
 import pytest
-from fixtures.settings import QUICK_COMPILING, RARE_COLLECTING, jax_settings
 
-gc.set_threshold(*RARE_COLLECTING)
+_SLOWEST_FOLDERS_FIRST = ("training", "methods", "rendering", "api", "evaluation", "microphones")
 
-_SLOWEST_FOLDERS_FIRST = ("training", "methods", "rendering", "api", "evaluation")
-_RENDERING_FOLDERS = (
-    "rendering",
-    "methods",
-    "microphones",
-    "locating",
-    "metrics",
-    "evaluation",
-    "listening",
-    "api",
-)
+
+def _set_here_and_in_children(name, value):
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
+
+
+def pytest_configure(config):
+    """Tracing and compiling take most of the time, since most programs run once or twice."""
+    gc.set_threshold(100_000, 20, 100)  # With the usual ones, collecting is a tenth of tracing.
+    _set_here_and_in_children("jax_disable_most_optimizations", True)
+    _set_here_and_in_children("jax_traceback_in_locations_limit", 0)
+    flags = "--xla_cpu_parallel_codegen_split_count=1"  # The workers fill the cores already.
+    if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer has.
+        flags += " --xla_cpu_use_fusion_emitters=false"  # As `fovbsm_jax.compiling` sets it.
+    os.environ.setdefault("XLA_FLAGS", flags)
+
+    # All workers, and the processes that tests start, share what they compile.
+    _set_here_and_in_children("jax_persistent_cache_min_compile_time_secs", 0)
+    if not jax.config.jax_compilation_cache_dir:
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        _set_here_and_in_children("jax_compilation_cache_dir", folder.name)
 
 
 def pytest_collection_modifyitems(items):
@@ -43,15 +55,4 @@ def _temporary_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         if not os.environ.get("FOVBSM_CACHE"):
             patch.setenv("FOVBSM_CACHE", str(tmp_path_factory.mktemp("cache")))
-        yield
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _quick_compiling_of_renderers(request):
-    """Compiling takes most of the time of these tests, and of the processes that they start."""
-    renders = request.path.parent.name in _RENDERING_FOLDERS
-    settings = QUICK_COMPILING if renders else {}
-    with jax_settings(settings), pytest.MonkeyPatch.context() as patch:
-        for name, value in settings.items():
-            patch.setenv(name.upper(), str(value))
         yield

@@ -59,7 +59,7 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.usefixtures("float64", "quick_compiling")
+@pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_batched_compiled_gradient_matches_differences_and_is_finite_at_zero(name):
     def projected(x):

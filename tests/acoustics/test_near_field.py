@@ -10,7 +10,7 @@ import fovbsm_jax as fb
 from fovbsm_jax.acoustics.near_field import near_responses, place_channels, shadow_change
 from fovbsm_jax.io.sofa import open_sofa, read_measurements
 
-pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 
 HZ, GRID = np.arange(200.0, 1000, 50), fb.fibonacci_grid(30)
 near = jax.jit(near_responses)

@@ -21,7 +21,6 @@ def test_the_stft_has_bartlett_windows_of_32_ms_centred_on_each_hop():
     np.testing.assert_allclose(call(stft, SIGNALS), expected.mT, atol=1e-4)
 
 
-@pytest.mark.usefixtures("quick_compiling")
 @pytest.mark.parametrize(("length", "hop"), [(1, 256), (512, 256), (1000, 705)])
 def test_the_inverse_stft_restores_every_sample(length, hop):
     spectra = call(stft, SIGNALS[:, :length], hop=hop)

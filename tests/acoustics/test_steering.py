@@ -12,7 +12,7 @@ from fovbsm_jax.acoustics.harmonics import harmonic_indices, spherical_harmonics
 from fovbsm_jax.acoustics.responses import Responses
 from fovbsm_jax.acoustics.steering import free_field_steering, open_sphere_steering
 
-pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 POSITIONS_M, GRID = BUILT_IN["aria7"].positions_m, fibonacci_grid(30)
 HZ = np.array([31.25, 500, 3000, 8000])
 K = 2 * np.pi * HZ[:, None, None] / 343

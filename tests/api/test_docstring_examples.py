@@ -5,7 +5,6 @@ import importlib
 from pathlib import Path
 
 import pytest
-from fixtures.settings import QUICK_COMPILING, jax_settings
 
 import fovbsm_jax
 
@@ -16,12 +15,6 @@ MODULES = [
     for path in sorted(PACKAGE.rglob("*.py"))
     if ">>> " in path.read_text(encoding="utf-8")
 ]
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _quick_compiling():
-    with jax_settings(QUICK_COMPILING):
-        yield
 
 
 @pytest.mark.filterwarnings("ignore::fovbsm_jax.errors.InputWarning")

@@ -37,7 +37,7 @@ HEALTHY = checking.Training(checking.STEPS, True, True, 0.1, 0.01)
 
 @pytest.fixture(scope="module")
 def reports():
-    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    settings = {"JAX_NUM_CPU_DEVICES": "2"}
     words = [sys.executable, "-c", _ON_TWO_DEVICES, TINY_RECIPE]
     return json.loads(subprocess.check_output(words, env=os.environ | settings, timeout=1800))
 

@@ -14,7 +14,7 @@ from fovbsm_jax.filters.masks import FieldOfView, hard_mask, soft_mask
 from fovbsm_jax.filters.rig import design_filters, prepare_rig, turn_head
 from fovbsm_jax.metrics.cues import itd_s
 
-pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 seeded = settings(derandomize=True, deadline=None, max_examples=30, database=None)
 angles = st.floats(-360, 360)
 FRONT = np.eye(3)[0]

@@ -49,13 +49,13 @@ def assert_close_in_every_bin(filters, expected):
         (soft_mask, FieldOfView(175.0, 20.0, 15.0, 15.0), 0.2),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_float32_filters_match_float64_in_every_bin(rig, ears, mask, view, beta):
     weights = call(mask, view, GRID, beta)
     expected = reference_filters(plane_waves(ARIA), ears, weights, HZ)
     assert_close_in_every_bin(compiled_filters(rig, Estimate(weights)), expected)
 
 
-@pytest.mark.usefixtures("quick_compiling")
 def test_parallel_magls_matches_float64_and_follows_the_head(ears):
     rig = prepare_rig(ARIA, load_hrtf(), magls="parallel")
     turned = jax.jit(turn_head)(rig, np.array([40.0, 10, 0]))
@@ -66,6 +66,7 @@ def test_parallel_magls_matches_float64_and_follows_the_head(ears):
 
 
 @pytest.mark.parametrize("strength", [0.0, 3.0, 1e4])
+@pytest.mark.usefixtures("optimised")
 def test_point_sources_are_further_columns_however_strong(rig, ears, strength):
     chosen, distances_m = [150, 203, 290], np.array([0.3, 1.0, 4.0])
     strengths = strength * np.random.default_rng(0).uniform(0.1, 1, (257, 3))
@@ -87,6 +88,7 @@ def test_point_sources_are_further_columns_however_strong(rig, ears, strength):
     assert_close_in_every_bin(compiled_filters(rig, Estimate(None, sources)), expected)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_twelve_microphones_match_float64_too(ears):
     steering = plane_waves(FreeFieldArray(fibonacci_grid(12) * [0.1, 0.08, 0.06]))
     weights = call(hard_mask, FieldOfView(), GRID)
@@ -95,7 +97,6 @@ def test_twelve_microphones_match_float64_too(ears):
     assert_close_in_every_bin(call(solve, design, weights), expected)
 
 
-@pytest.mark.usefixtures("quick_compiling")
 def test_a_full_phase_share_is_least_squares_at_the_regularisation_given(rig, ears):
     expected = reference_filters(plane_waves(ARIA), ears, None, HZ, 0.5, crossover_hz=np.inf)
     estimate = Estimate(regularisation=np.full(257, 0.5))

@@ -9,7 +9,7 @@ from reference import reference_filters
 
 from fovbsm_jax.filters.solve import Columns, prepare_design, solve_variants
 
-pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 in_both_forms = pytest.mark.parametrize("magls", ["chain", "parallel"])
 
 HZ, CROSSOVER_BIN = np.arange(6) * 600.0, 3

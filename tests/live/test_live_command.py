@@ -48,7 +48,6 @@ def jack(monkeypatch):
     monkeypatch.setenv("JACK_DEFAULT_SERVER", name)
     monkeypatch.setenv("JACK_NO_START_SERVER", "1")
     monkeypatch.setenv("JACK_NO_AUDIO_RESERVATION", "1")
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     words = f"jackd --no-realtime -n {name} -d dummy -r {RATE_HZ} -p 512 -C 6 -P 4".split()
     with process(*words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
         subprocess.run(["jack_wait", "-w"], check=True, capture_output=True, timeout=PATIENCE_S)

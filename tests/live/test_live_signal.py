@@ -8,7 +8,6 @@ import numpy as np
 import pyloudnorm
 import pytest
 import soundfile
-from fixtures.settings import QUICK_COMPILING, jax_settings
 
 import fovbsm_jax as fb
 from fovbsm_jax import compiling
@@ -33,8 +32,7 @@ def in_blocks(process, samples, seed=0):
 
 @pytest.fixture(scope="module")
 def renderer():
-    with jax_settings(QUICK_COMPILING):
-        yield fb.StreamRenderer("bsm-tuned", regularisation=2.0, check_microphones=False)
+    return fb.StreamRenderer("bsm-tuned", regularisation=2.0, check_microphones=False)
 
 
 def exchange(card, recorded, driver_late=False):

@@ -8,7 +8,7 @@ from flax import nnx
 from fovbsm_jax.methods.model import weights_of, with_weights
 from fovbsm_jax.methods.net import crnn
 
-pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 IMAGES = np.random.default_rng(0).standard_normal((6, 2, 4, 5), np.float32)
 
 

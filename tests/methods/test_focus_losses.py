@@ -12,7 +12,7 @@ from fovbsm_jax.filters.rig import Sources
 from fovbsm_jax.methods.focus.learning import SceneSummary, scene_losses
 from fovbsm_jax.methods.interface import HISTORY, Plan
 
-pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 RIG = types.SimpleNamespace(
     frequencies_hz=bin_frequencies(16000), hop=256, design=types.SimpleNamespace(crossover_bin=48)
 )

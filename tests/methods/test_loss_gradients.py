@@ -15,7 +15,7 @@ from fovbsm_jax.methods.learning import total_loss
 from fovbsm_jax.methods.net.learning import view_losses
 from fovbsm_jax.metrics.nmse import nmse_db
 
-pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 RATE_HZ = 4000  # 65 bins, 17 of them above the crossover.
 SPECTRA, REFERENCE = random_complex(0, 5, 6, 65), random_complex(1, 2, 6, 65)
 POSITIONS_M, TRUTH_DEG = BUILT_IN["aria5"].positions_m, np.array([25.0, 10.0])

@@ -17,7 +17,7 @@ from fovbsm_jax.metrics.cues import (
 )
 from fovbsm_jax.metrics.nmse import nmse_db
 
-pytestmark = pytest.mark.usefixtures("no_rank_promotion", "quick_compiling")
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 HZ = np.arange(257) * 31.25
 
 

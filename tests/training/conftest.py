@@ -1,34 +1,17 @@
-"""A small data set, and one compilation cache for these tests and the processes they start."""
+"""A small data set, a whole run on it, and a way to train in another process."""
 
 import os
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
-from fixtures.settings import QUICK_COMPILING, jax_settings
 from fixtures.synthetic import ROOM, TINY_RECIPE, write_dataset, write_speech
 from saved_runs import train
 from shortcuts import take_shortcuts
 
 from fovbsm_jax.simulation.recipe import DatasetRecipe
 from fovbsm_jax.training.recipe import load_training_recipe
-
-
-@pytest.fixture(scope="session")
-def compiling(tmp_path_factory):
-    folder = jax.config.jax_compilation_cache_dir or str(tmp_path_factory.mktemp("compiled"))
-    return {
-        "jax_compilation_cache_dir": folder,
-        "jax_persistent_cache_min_compile_time_secs": 0.1,
-    } | QUICK_COMPILING
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _shared_cache(compiling):
-    with jax_settings(compiling):
-        yield
 
 
 @pytest.fixture(autouse=True)
@@ -51,22 +34,20 @@ def tiny():
 
 
 @pytest.fixture(scope="session")
-def unbroken(tiny, data, compiling, tmp_path_factory):
+def unbroken(tiny, data, tmp_path_factory):
     """The folder of a whole run of the tiny recipe on one device."""
     folder = tmp_path_factory.mktemp("unbroken")
-    with jax_settings(compiling):
-        train(tiny, [data], folder)
+    train(tiny, [data], folder)
     return folder
 
 
 @pytest.fixture
-def start_training(data, compiling):
+def start_training(data):
     """Start `fovbsm train` in a process of its own, which ends with the test at the latest."""
     started = []
 
     def start(out, *options, recipe=TINY_RECIPE, **variables):
         environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-        environment |= {name.upper(): str(value) for name, value in compiling.items()}
         script = Path(__file__).with_name("train_process.py")
         arguments = [sys.executable, script, "--data", data, "--recipe", recipe, "--out", out]
         environment |= {"JAX_PLATFORMS": "cpu"} | variables

@@ -89,7 +89,6 @@ def test_preparing_a_rig_is_narrow():
     assert not wide(operations(make_rig))
 
 
-@pytest.mark.usefixtures("quick_compiling")
 def test_rendering_and_streaming_focus_are_narrow():
     method = choose_method("focus").method
 

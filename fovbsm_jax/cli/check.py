@@ -38,7 +38,7 @@ class Options:
     """
 
     method: str | None = None
-    """The method that renders a file and a stream. The default is that of `fovbsm render`."""
+    """The method that renders a file and a stream. The default is that of streams."""
     recipe: str = "compact"
     """The training recipe whose steps are timed: a name or a file."""
     batch_size: int | None = None

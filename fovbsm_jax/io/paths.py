@@ -3,10 +3,6 @@
 import importlib.util
 import os
 import re
-import shutil
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -111,19 +107,6 @@ def in_bucket(path: StrPath) -> bool:
     from etils import epath
 
     return isinstance(path, epath.Path)
-
-
-@contextmanager
-def local_copy(path: Location) -> Iterator[Path]:
-    """Yield a local file as it is, or a temporary copy of a bucket's file."""
-    if not in_bucket(path):
-        yield Path(path)
-        return
-    with tempfile.TemporaryDirectory(prefix="fovbsm-") as folder:
-        copy = Path(folder, path.name)
-        with path.open("rb") as source, copy.open("wb") as target:
-            shutil.copyfileobj(source, target)
-        yield copy
 
 
 def upload(source: Path, target: Location) -> None:

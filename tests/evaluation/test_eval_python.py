@@ -207,7 +207,6 @@ import jax
 import fovbsm_jax as fb
 from fovbsm_jax.training import sharding
 
-jax.config.update("jax_disable_most_optimizations", True)
 data, four, used = fb.Dataset(sys.argv[1]), jax.local_devices(), set()
 measure_batch = sharding._measure_batch
 def spy(*arguments):

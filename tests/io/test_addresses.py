@@ -16,7 +16,7 @@ from fovbsm_jax.io.atomic import atomic_path, refuse_overwrite, write_json, writ
 from fovbsm_jax.io.audio import find_audio, open_recording, write_audio
 from fovbsm_jax.io.filters import save_filters
 from fovbsm_jax.io.hrtf import load_hrtf
-from fovbsm_jax.io.paths import as_location, in_bucket, local_copy, split_address
+from fovbsm_jax.io.paths import as_location, in_bucket, split_address
 from fovbsm_jax.io.tables import write_csv
 from fovbsm_jax.io.text import read_text
 
@@ -66,9 +66,8 @@ def test_files_and_folders_are_written_to_a_bucket(bucket):
         write_text(folder / "inner/b.txt", "b")
     assert json.loads((bucket / "run/a.json").read_bytes()) == {"a": 1}
     assert (bucket / "run/a.csv").read_bytes() == b"a\r\n1\r\n"
-    with local_copy(bucket / "run/model/inner/b.txt") as copy:
-        assert copy.read_text() == "b"
-    assert not copy.exists() and not os.listdir()
+    assert (bucket / "run/model/inner/b.txt").read_text() == "b"
+    assert not os.listdir()
 
 
 def test_an_interrupted_write_leaves_the_buckets_old_file(bucket):

@@ -30,7 +30,7 @@ from fovbsm_jax.rendering.stream_renderer import StreamRenderer
 MICROPHONES, SRP_PHAT, ORACLE = "microphones", "srp-phat", "oracle"
 EXTRA_BASELINES = {
     MICROPHONES: "The two microphones nearest to the ears, unprocessed.",
-    SRP_PHAT: "BSM steered by SRP-PHAT. It is told how many talkers speak.",
+    SRP_PHAT: "BSM with a plane wave at each peak of SRP-PHAT. It is told how many talkers speak.",
     ORACLE: "An oracle: BSM that is told the true positions, levels and DRR.",
 }
 """What only an evaluation offers, beside the methods."""

@@ -169,5 +169,5 @@ def shadow_change(
     place = _KA_STEPS * jnp.sqrt(jnp.clip(ka / _MOST_KA, 1e-9, 1))
     steps = jnp.arange(_KA_STEPS + 1, dtype=place.dtype)[None, None]
     shares = jnp.maximum(1 - jnp.abs(place[..., None] - steps), 0)  # Linear interpolation.
-    in_bins = einsum("fck,pkm->pfcm", shares, _coefficients())
-    return einsum("pfcm,mcd->pfcd", in_bins, jnp.stack(_monomials(closeness, cosine)))
+    monomials = jnp.stack(_monomials(closeness, cosine))
+    return einsum("fck,pkm,mcd->pfcd", shares, _coefficients(), monomials)

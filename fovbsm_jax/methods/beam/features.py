@@ -46,10 +46,15 @@ class Powers(NamedTuple):
     """vᴴA⁻¹v."""
 
 
-def log_ratio(first: Array, second: Array | float, least: float = 1e-3) -> Array:
-    """The log of the amplitude ratio of two powers. It levels off at `least` and its inverse."""
+def amplitude_ratio(first: Array, second: Array | float, least: float = 1e-3) -> Array:
+    """That of two powers, whose own ratio levels off at `least` and at its inverse."""
     above, below = first + least * second, second + least * first
-    return (jnp.log(jnp.abs(above) + _SILENCE) - jnp.log(jnp.abs(below) + _SILENCE)) / 2
+    return jnp.sqrt(jnp.abs(above) + _SILENCE) / jnp.sqrt(jnp.abs(below) + _SILENCE)
+
+
+def log_ratio(first: Array, second: Array | float) -> Array:
+    """The natural logarithm of `amplitude_ratio`."""
+    return jnp.log(amplitude_ratio(first, second))
 
 
 def _odds(part: Array, whole: Array) -> Array:

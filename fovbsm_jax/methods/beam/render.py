@@ -28,8 +28,8 @@ from fovbsm_jax.methods.beam.features import (
     Averages,
     EarPowers,
     Powers,
+    amplitude_ratio,
     ear_features,
-    log_ratio,
     no_averages,
     scene_features,
 )
@@ -42,6 +42,7 @@ from fovbsm_jax.methods.beam.tables import (
     Talkers,
     array_tables,
     diagonal,
+    inner_products,
     output_tables,
     talker_responses,
     times,
@@ -89,10 +90,9 @@ def separate(
     """ŝ and x − Vŝ."""
     white = times(array.whitener, spectra)
     steering = jax.vmap(times, (None, 0))(array.whitener, talkers.steering)
-    beams = jnp.conj(jax.vmap(times, (None, 0), 1)(array.inverses, steering))
-    overlaps = jax.vmap(times, (None, 0), 2)(beams, steering)
-    matches = times(beams, white)
-    total = times(times(array.inverses, white), jnp.conj(white)).real
+    overlaps = inner_products(array.inverses, steering, steering)
+    matches = inner_products(array.inverses, steering, white[None])[:, :, 0]
+    total = inner_products(array.inverses, white[None], white[None])[:, 0, 0].real
 
     responses = diagonal(overlaps) + 1e-9
     apart = _source_signals(overlaps[TUNED], matches[TUNED], _NEARLY_OPEN * talkers.presence)
@@ -134,12 +134,13 @@ def to_ears(
     controls = network.ear_controls(scene.hidden, ear_features(averager, ears, powers))
 
     rest_gain = controls.rest_gain * array.rest_lift[None]
-    output = controls.direct_gain * direct + rest_gain * rest
+    parts = jnp.stack([controls.direct_gain * direct, rest_gain * rest])
+    output = parts[0] + parts[1]
     parts_level = controls.direct_gain**2 * powers.direct + rest_gain**2 * rest_level
     gain = jnp.ones_like(level)
     for share, wanted in ((controls.to_microphones, level), (controls.to_parts, parts_level)):
-        gain += share * jnp.expm1(log_ratio(wanted, power(output), _MOST_RESTORED))
-    return gain * output
+        gain += share * (amplitude_ratio(wanted, power(output), _MOST_RESTORED) - 1)
+    return jnp.sum(gain[None] * parts, 0)  # Unlike with `gain * output`, XLA vectorises the gain.
 
 
 def _window(hop: int) -> np.ndarray:

@@ -107,9 +107,13 @@ def _look_up(
     pairs = zip((*sources, head_deg), (*old.sources, old.head_deg[None]), strict=True)
     changed = afresh | jnp.any(jnp.array([jnp.any(new != last) for new, last in pairs]))
     as_before = old.talkers._replace(ears=jnp.repeat(old.talkers.ears, len(head_deg), -2))
-    talkers = jax.lax.cond(
-        changed, lambda: talker_responses(rig, sources, head_deg), lambda: as_before
+    # Flat arrays have one layout. Others XLA would transpose in every hop, there and back.
+    flat = jax.lax.cond(
+        changed,
+        lambda: jax.tree.map(jnp.ravel, talker_responses(rig, sources, head_deg)),
+        lambda: jax.tree.map(jnp.ravel, as_before),
     )
+    talkers = jax.tree.map(lambda x, like: x.reshape(like.shape), flat, as_before)
     return LookUp(_last_frame(talkers), sources, head_deg[-1]), talkers
 
 

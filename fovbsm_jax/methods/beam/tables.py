@@ -89,6 +89,36 @@ def times(matrices: Complex[Array, "... n #frame bin"], vectors: Array) -> Array
     return products.reshape(*matrices.shape[:-3], *products.shape[1:])
 
 
+@jax.custom_jvp
+def inner_products(
+    inverses: Complex[Array, "regularisation mic mic 1 bin"],
+    left: Complex[Array, "left mic #frame bin"],
+    right: Complex[Array, "right mic #frame bin"],
+) -> Complex[Array, "regularisation left right #frame bin"]:
+    """uᴴA⁻¹v for each pair of whitened vectors.
+
+    Whitening makes every A diagonal. The other elements count only for the derivative, since the
+    whitener stays as it is when the microphones move.
+    """
+    terms = jnp.conj(left)[:, None] * right[None]
+
+    def weighted_sum(part: Array) -> Array:
+        mics = range(left.shape[1])
+        first, *others = (inverses[:, None, None, m, m].real * part[None, :, :, m] for m in mics)
+        return sum(others, first)
+
+    return jax.lax.complex(weighted_sum(terms.real), weighted_sum(terms.imag))
+
+
+@inner_products.defjvp
+def _inner_products_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def in_full(inverses: Array, left: Array, right: Array) -> Array:
+        solved = jax.vmap(times, (None, 0), 1)(inverses, right)
+        return jnp.sum(jnp.conj(left)[None, :, None] * solved[:, None], 3)
+
+    return jax.jvp(in_full, primals, tangents)
+
+
 def diagonal(matrices: Complex[Array, "... n n #frame bin"]) -> Float[Array, "... n #frame bin"]:
     """That of a Hermitian matrix at each point."""
     return jnp.moveaxis(jnp.diagonal(matrices.real, 0, -4, -3), -1, -3)

@@ -1,4 +1,4 @@
-"""The model that `focus` fits: a diffuse field, sensor noise and point sources.
+"""The model that the search fits: a diffuse field, sensor noise and point sources.
 
 In each band the whitened covariance is, up to a free scale, I + νN + Σ ρ·vvᴴ. Adding a source is
 a rank-one change, so its gain in Gaussian log-likelihood has a closed form.

@@ -82,13 +82,14 @@ _RINGS = (0.5, 3.5, 8.0)
 """The nearness of the coarse grids, in 1/m: 2 m, 0.29 m and 0.125 m."""
 _STRENGTHS = 4.0 ** np.arange(-2, 4)
 """The strengths that are tried, from -12 to +18 dB."""
-_STEPS = 0.5 ** np.arange(5)
+QUICK_STEPS, FINE_STEPS = 0.5 ** np.arange(5), 0.75 ** np.arange(11)
+"""The refinement's steps, over the first. A nearly flat array trades distance against direction
+along a narrow ridge, and only the fine ones get to its top."""
 _FIRST_ANGLE, _FIRST_NEARNESS = 0.08, 1.6
 """The first step of the refinement, in radians and 1/m: half the spacing of the coarse grids."""
 _MOST_NEARNESS = 12.0
 _FEWEST_RISES = 0.3
 """About half a second of speech. It bounds the cost of nearness where there are no onsets."""
-_SAME_DIRECTION_COSINE = np.cos(np.radians(10))
 
 
 class Criterion(NamedTuple):
@@ -101,6 +102,8 @@ class Criterion(NamedTuple):
     nearness_cost: float = 0.0
     """A prior against weak, near sources, which real onsets outweigh. Without them, as in a
     room's decay, any mismatch of the microphones' levels would be taken for nearness."""
+    least_angle_deg: float = 0.0
+    """A source that is closer to a better one only makes up for a mismatch, and is dropped."""
 
 
 _STRICT = Criterion()
@@ -202,7 +205,13 @@ def _highest_places(places: Place, scores: Float[Array, " place"], count: int) -
 
 
 def _refine(
-    rig: Rig, tables: SearchTables, fit: Fit, bands: Array, nearness_cost: Array, place: Place
+    rig: Rig,
+    tables: SearchTables,
+    fit: Fit,
+    bands: Array,
+    nearness_cost: Array,
+    steps: np.ndarray,
+    place: Place,
 ) -> tuple[Place, Array, Array]:
     """Pattern search with shrinking steps. Returns the place, its strength and its gain."""
     depths = (0, -1, 1) if rig.array.models_distance else (0,)
@@ -228,7 +237,7 @@ def _refine(
         moved = Place(trials.direction[best], trials.nearness[best])
         return moved, jnp.stack([strengths[strength], gains.max()])
 
-    place, path = jax.lax.scan(move, place, jnp.asarray(_STEPS))
+    place, path = jax.lax.scan(move, place, jnp.asarray(steps))
     return place, path[-1, 0], path[-1, 1]
 
 
@@ -246,15 +255,20 @@ def nothing_found(tables: SearchTables, most: int = MOST_SOURCES) -> Findings:
 def as_talkers(rig: Rig, found: Findings, least_share: float, sure_gain: float) -> Sources:
     """The sources from the centre of the head, each with its mean strength at the onsets.
 
-    Two kinds are absent. One in a better one's direction only makes up for a mismatch. One that
-    gains under `least_share` of what another does is most likely its reflection, unless it gains
-    `sure_gain` itself.
+    One that gains under `least_share` of what another does is most likely its reflection, and is
+    absent unless it gains `sure_gain` itself.
     """
-    strengths, directions = found.field.strengths.mean(0), found.places.direction
+    strengths = found.field.strengths.mean(0)
     gains = jnp.where(strengths > 0, found.gains, 0)
-    together = einsum("kx,jx->kj", directions, directions) > _SAME_DIRECTION_COSINE
-    bars = jnp.where(together, gains[None], jnp.minimum(least_share * gains, sure_gain)[None])
-    return Sources(*from_origin(rig, found.places), (strengths * (gains >= bars.max(1)))[None])
+    talks = gains >= jnp.minimum(least_share * gains.max(), sure_gain)
+    return Sources(*from_origin(rig, found.places), (strengths * talks)[None])
+
+
+def _is_outdone(places: Place, gains: Float[Array, " source"], within_deg: float) -> Array:
+    """Whether each source has a better one so near to its direction."""
+    chords = jnp.linalg.norm(places.direction[:, None] - places.direction[None], axis=-1)
+    near = chords < 2 * jnp.sin(jnp.radians(within_deg) / 2)
+    return jnp.any(near & (gains[None] > gains[:, None]), 1)
 
 
 def place_source(
@@ -265,6 +279,7 @@ def place_source(
     slot: Array,
     peaks: int = 1,
     criterion: Criterion = _STRICT,
+    steps: np.ndarray = QUICK_STEPS,
 ) -> Findings:
     """Search afresh for one source, given the others. It stays only if it beats chance.
 
@@ -282,16 +297,17 @@ def place_source(
     fit = fit_field(onsets, tables.white_noise, steer(found.places), others)
     scores = einsum("b,bp->p", bands[COARSE_BANDS], coarse_gains(fit, tables.table))
     starts = _highest_places(tables.places, scores, peaks)
-    refine = functools.partial(_refine, rig, tables, fit, bands, nearness_cost)
+    refine = functools.partial(_refine, rig, tables, fit, bands, nearness_cost, steps)
     refined = jax.vmap(refine)(starts)
     place, strength, gain = jax.tree.map(lambda x: x[jnp.argmax(refined[2])], refined)
     place = place._replace(direction=likeliest(tables.blind, place.direction))
     places = jax.tree.map(lambda many, one: many.at[slot].set(one), found.places, place)
-    field = others._replace(
-        strengths=others.strengths.at[:, slot].set(strength * (gain > threshold))
-    )
+    gains = found.gains.at[slot].set(gain)
+    strengths = others.strengths.at[:, slot].set(strength * (gain > threshold))
+    outdone = _is_outdone(places, gains * strengths.any(0), criterion.least_angle_deg)
+    field = others._replace(strengths=strengths * ~outdone[None])
     field = fit_strengths(onsets, tables.white_noise, steer(places), field, width=8, rounds=2)
-    return Findings(places, found.gains.at[slot].set(gain), field)
+    return Findings(places, gains, field)
 
 
 def find_sources(
@@ -300,9 +316,11 @@ def find_sources(
     evidence: Onsets,
     most: int = MOST_SOURCES,
     criterion: Criterion = _STRICT,
+    steps: np.ndarray = QUICK_STEPS,
 ) -> Findings:
     """Up to `most` sources, greedily; then the first again, since it was found among the others."""
-    place = functools.partial(place_source, rig, tables, evidence, peaks=2, criterion=criterion)
-    return jax.lax.fori_loop(
-        0, most + 1, lambda turn, found: place(found, turn % most), nothing_found(tables, most)
-    )
+
+    def place(turn: Array, found: Findings) -> Findings:
+        return place_source(rig, tables, evidence, found, turn % most, 2, criterion, steps)
+
+    return jax.lax.fori_loop(0, most + 1, place, nothing_found(tables, most))

@@ -177,10 +177,17 @@ def test_talkers_follow_a_jump_of_the_head_within_40_ms(stream):
     assert before - after > 10 and abs(jumped - after) < (before - after) / 10
 
 
-def test_dry_speech_comes_out_as_its_ideal_third_order_encoding():
+@pytest.fixture(scope="module")
+def third_order():
+    return fb.Renderer("beam", ambisonics=3)
+
+
+@pytest.mark.parametrize("azimuth_deg", [40.0, 60.0, 75.0, 105.0, -105.0, -120.0])
+def test_dry_speech_comes_out_as_its_ideal_third_order_encoding(third_order, azimuth_deg):
     dry = read_speech(default_speech_path(), 2 * RATE, RATE, 0)
-    ambix = fb.Renderer("beam", ambisonics=3).render(plane_wave(dry, 40.0)).binaural
-    x, y = np.cos(np.radians(40)), np.sin(np.radians(40))
+    ambix, (segment,), _ = third_order.render(plane_wave(dry, azimuth_deg))
+    assert [x["azimuth_deg"] for x in segment.sources] == pytest.approx([azimuth_deg], abs=3)
+    x, y = np.cos(np.radians(azimuth_deg)), np.sin(np.radians(azimuth_deg))
     third = np.sqrt(5 / 8) * np.array([y * (3 * x**2 - y**2), x * (x**2 - 3 * y**2)])
     gains = [1, y, 0, x, 3**0.5 * x * y, 0, -0.5, 0, 3**0.5 / 2 * (x**2 - y**2)]
     gains += [third[0], 0, -((3 / 8) ** 0.5) * y, 0, -((3 / 8) ** 0.5) * x, 0, third[1]]

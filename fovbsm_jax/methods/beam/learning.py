@@ -12,7 +12,6 @@ from fovbsm_jax.acoustics.stft import stft
 from fovbsm_jax.filters.rig import Estimate, Rig, Sources, design_filters
 from fovbsm_jax.locating.evidence import clip_evidence
 from fovbsm_jax.locating.search import (
-    Criterion,
     SearchTables,
     as_talkers,
     find_sources,
@@ -103,7 +102,7 @@ def _scene_losses(rig: Rig, binaural: Float[Array, "2 sample"], scene: Batch) ->
 class BeamLearning(Learning):
     """The summary is where the sources are, and the device's responses to them."""
 
-    summary_version = f"beam 1, {Constants().criterion}, {Constants().reflections}"
+    summary_version = f"beam 2, {Constants().criterion}, {Constants().reflections}"
 
     def build(self, seed: int, dtype: Any = None) -> BeamNetwork:
         return BeamNetwork(seed)
@@ -118,7 +117,7 @@ class BeamLearning(Learning):
         assert context.search is not None
         onsets = clip_evidence(rig, context.search.bin_whitener, spectra).of_onsets
         constants = Constants()
-        found = find_sources(rig, context.search, onsets, criterion=Criterion(*constants.criterion))
+        found = find_sources(rig, context.search, onsets, criterion=constants.search_criterion)
         sources = as_talkers(rig, found, *constants.reflections)
         return Located(sources, talker_responses(rig, sources))
 

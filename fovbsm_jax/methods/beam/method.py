@@ -22,7 +22,9 @@ from fovbsm_jax.locating.evidence import (
     gather_evidence,
 )
 from fovbsm_jax.locating.search import (
+    FINE_STEPS,
     MOST_SOURCES,
+    QUICK_STEPS,
     Criterion,
     Findings,
     SearchTables,
@@ -78,7 +80,7 @@ class Beam:
 
     @property
     def _criterion(self) -> Criterion:
-        return Criterion(*self.network.constants.criterion)
+        return self.network.constants.search_criterion
 
     def _talkers(self, rig: Rig, found: Findings) -> Sources:
         return as_talkers(rig, found, *self.network.constants.reflections)
@@ -88,7 +90,9 @@ class Beam:
         return Estimate(None, talkers, regularisation)
 
     def _find(self, rig: Rig, onsets: Onsets) -> Findings:
-        return find_sources(rig, self.search, onsets, self.most_sources, self._criterion)
+        """Harmonics of a high order show an error of a few degrees far more than ears do."""
+        steps = FINE_STEPS if is_ambisonic(rig) else QUICK_STEPS
+        return find_sources(rig, self.search, onsets, self.most_sources, self._criterion, steps)
 
     def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
         if self.search is None:

@@ -9,9 +9,11 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from fovbsm_jax.acoustics.numerics import einsum
+from fovbsm_jax.locating.search import Criterion
 
 SCENE_INPUTS, SOURCE_INPUTS, EAR_INPUTS = 19, 15, 20
 _SOURCE_WIDTH, _SCENE_WIDTH, _GATE_WIDTH, _EAR_WIDTH = 24, 40, 16, 32
+_SAME_DIRECTION_DEG = 10.0
 
 
 class Constants(NamedTuple):
@@ -37,6 +39,12 @@ class Constants(NamedTuple):
     """When a file is cut into stretches: see `CutCosts`."""
     remembered_onsets: float = 0.1
     """How many onsets of each bin a stream's search remembers."""
+
+    @property
+    def search_criterion(self) -> Criterion:
+        """`criterion` as the search takes it."""
+        least_gain, chance_gain, nearness_cost = self.criterion
+        return Criterion(least_gain, chance_gain, nearness_cost, _SAME_DIRECTION_DEG)
 
 
 class Constant(nnx.Variable):

@@ -24,6 +24,8 @@ _LOUDNESS_S = 3.0
 """The span of EBU R 128's short-term loudness."""
 _MOST_MATCHING_DB = 30.0
 _FADE_S = 0.02
+_UNHEARD_TURN_S = 0.5
+"""A rendering that is only metered gets a new head this often, which spares most of its solves."""
 _RELEASE_DB_PER_S = 40.0
 _DC_CUTOFF_HZ = 20.0
 
@@ -78,6 +80,7 @@ class Comparison:
         self._weighting = _Filter(_k_weighting(rate_hz), (len(renderings), measured))
         self._powers, self._shares = np.zeros(len(renderings)), np.eye(len(renderings))[0]
         self._gains = np.ones(len(renderings))
+        self._unheard_deg, self._unheard_s = np.zeros(3), math.inf
 
     def _matching_gains(self, outputs: np.ndarray) -> np.ndarray:
         energies = np.sum(self._weighting(outputs[:, : self._measured]) ** 2, (1, 2))
@@ -86,8 +89,17 @@ class Comparison:
         most = 10 ** (_MOST_MATCHING_DB / 20)
         return np.sqrt(self._powers[0] / self._powers).clip(1 / most, most)
 
+    def _heads_deg(self, head_deg: np.ndarray, length_s: float) -> list[np.ndarray]:
+        if self._unheard_s >= _UNHEARD_TURN_S:
+            self._unheard_deg, self._unheard_s = head_deg, 0.0
+        self._unheard_s += length_s
+        follows = (k in (0, self.chosen) or share > 0 for k, share in enumerate(self._shares))
+        return [head_deg if x else self._unheard_deg for x in follows]
+
     def __call__(self, block: np.ndarray, head_deg: np.ndarray) -> np.ndarray:
-        outputs = np.stack([render(block, head_deg) for render in self._renderings])
+        heads_deg = self._heads_deg(head_deg, block.shape[1] / self._rate_hz)
+        pairs = zip(self._renderings, heads_deg, strict=True)
+        outputs = np.stack([render(block, angles) for render, angles in pairs])
         steps = np.arange(1, block.shape[1] + 1)
         before, self._gains = self._gains, self._matching_gains(outputs)
         gains = before[:, None] + np.outer(self._gains - before, steps / len(steps))

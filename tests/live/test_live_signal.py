@@ -110,6 +110,17 @@ def test_a_switch_fades_in_20_ms():
     np.testing.assert_allclose(output[0], np.maximum(1 - np.arange(1, 2001) / 160, -1), atol=1e-9)
 
 
+def test_what_is_heard_gets_every_head_and_what_is_only_metered_gets_few():
+    yaws = {name: [] for name in "abc"}
+    renderings = {k: lambda x, head, k=k: (yaws[k].append(head[0]), x)[1] for k in yaws}
+    comparison = Comparison(renderings, RATE_HZ, 2)
+    comparison.chosen = 1
+    for yaw in range(20):
+        comparison(np.ones((2, RATE_HZ // 16)), np.array([yaw, 0, 0]))
+    assert yaws["a"] == yaws["b"] == list(range(20))
+    assert yaws["c"] == 8 * [0] + 8 * [8] + 4 * [16]
+
+
 def test_the_nearest_pair_is_left_then_right_in_time_with_the_renderer_and_without_dc(renderer):
     pair = NearestPair(renderer.engine.rig, 511)
     left, right = np.asarray(renderer.engine.rig.array.positions_m)[pair.microphones, 1]

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
-from scipy.special import spherical_jn, spherical_yn
 
 from fovbsm_jax.acoustics.harmonics import harmonic_indices
 from fovbsm_jax.acoustics.numerics import einsum, power
@@ -54,6 +53,8 @@ def without_magls(rig: Rig) -> Rig:
 
 def _heard_orders(frequencies_hz: np.ndarray, order: int) -> Float[np.ndarray, "bin order"]:
     """Each order's share of a diffuse field on a rigid sphere: (2n + 1) / |hₙ′(ka)|², scaled."""
+    from scipy.special import spherical_jn, spherical_yn  # Slow to import, and seldom needed.
+
     ka = 2 * np.pi / SPEED_OF_SOUND * _HEAD_RADIUS_M * np.maximum(frequencies_hz, 1)[:, None]
     n = np.arange(order + 1)[None]
     shares = (2 * n + 1) / (spherical_jn(n, ka, True) ** 2 + spherical_yn(n, ka, True) ** 2)

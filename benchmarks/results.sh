@@ -32,7 +32,7 @@ measure() { # SCRIPT [ARGUMENT...]
     keep python "benchmarks/$1.py" "${@:2}"
 }
 live() { # Its lines are no table, so they are indented as a listing.
-    python benchmarks/live.py --seconds 60 | sed 's/^/    /'
+    python benchmarks/live.py | sed 's/^/    /'
 }
 
 for study in "${@:-${all[@]}}"; do

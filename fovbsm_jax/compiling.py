@@ -288,7 +288,7 @@ class StoredFunction:
             return None
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tree, *((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        settings = jax.default_backend(), *(jax.config.values[name] for name in _TRACED_UNDER)
+        settings = jax.default_backend(), *(getattr(jax.config, name) for name in _TRACED_UNDER)
         key = shapes, settings, (hasty := _hasty.get())
         if key not in self._programs and not _is_ours(tree):
             announce_compiling()

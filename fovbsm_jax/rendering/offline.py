@@ -114,7 +114,7 @@ class _Output:
 
     def __init__(self, blocks: Blocks, engine: Engine, head: HeadTrack, steady: bool) -> None:
         self._rig, self._head, self._steady = engine.rig, head, steady
-        self._moves = np.ptp(head.angles_deg, 0).any()
+        self._moves, self._first_deg = np.ptp(head.angles_deg, 0).any(), head.at(0)
         self._chunks = in_hops(
             blocks(CHUNK * engine.rig.hop), engine.rig.array.count, CHUNK, engine.rig.hop
         )
@@ -124,6 +124,8 @@ class _Output:
         self._engine: Engine | None = None
 
     def _head_at(self, hops: float) -> np.ndarray:
+        if not self._moves:
+            return self._first_deg
         return self._head.at(hops * self._rig.hop / self._rig.rate_hz)
 
     def plan(self, step: _Step, head_deg: np.ndarray) -> Plan:

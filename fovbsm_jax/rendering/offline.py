@@ -147,12 +147,11 @@ class _Output:
     def _by_method(self, step: _Step) -> Iterator[Array]:
         """The method is given the head at the start of each hop, as in a stream."""
         engine, estimate, routing = step.engine, step.estimate, step.routing
-        heads_deg = np.tile(self._head_at(step.hops[0]), (CHUNK, 1))
         if engine is not self._engine:
-            self._change_to(engine, _start_own(engine, estimate, heads_deg[0], routing))
+            head_deg = self._head_at(step.hops[0])
+            self._change_to(engine, _start_own(engine, estimate, head_deg, routing))
         for start in step.hops[::CHUNK]:
-            if self._moves:
-                heads_deg = np.stack([self._head_at(start + k) for k in range(CHUNK)])
+            heads_deg = np.stack([self._head_at(start + k) for k in range(CHUNK)])
             self._state, output = _advance_own(
                 engine, self._state, estimate, next(self._chunks), heads_deg, routing
             )

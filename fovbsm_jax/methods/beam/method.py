@@ -25,7 +25,6 @@ from fovbsm_jax.locating.search import (
     FINE_STEPS,
     MOST_SOURCES,
     QUICK_STEPS,
-    Criterion,
     Findings,
     SearchTables,
     as_talkers,
@@ -78,10 +77,6 @@ class Beam:
         search, array = _tables(rig, self.network.constants)
         return dataclasses.replace(self, search=search, array=array)
 
-    @property
-    def _criterion(self) -> Criterion:
-        return self.network.constants.search_criterion
-
     def _talkers(self, rig: Rig, found: Findings) -> Sources:
         return as_talkers(rig, found, *self.network.constants.reflections)
 
@@ -92,7 +87,8 @@ class Beam:
     def _find(self, rig: Rig, onsets: Onsets) -> Findings:
         """Harmonics of a high order show an error of a few degrees far more than ears do."""
         steps = FINE_STEPS if is_ambisonic(rig) else QUICK_STEPS
-        return find_sources(rig, self.search, onsets, self.most_sources, self._criterion, steps)
+        criterion = self.network.constants.search_criterion
+        return find_sources(rig, self.search, onsets, self.most_sources, criterion, steps)
 
     def estimate(self, rig: Rig, spectra: Spectra) -> Estimate:
         if self.search is None:
@@ -121,7 +117,7 @@ class Beam:
         known = add_onsets(track.search, new, self.network.constants.remembered_onsets)
 
         def searched() -> BeamTrack:
-            later = search_next(rig, self.search, known, self._criterion)
+            later = search_next(rig, self.search, known, self.network.constants.search_criterion)
             return BeamTrack(later, self._talkers(rig, later.findings))
 
         due = (moment.phase == 0) & has_news(known)
